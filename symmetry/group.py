@@ -1,0 +1,131 @@
+"""Groups of site permutations, and how to find the one that a model has.
+
+A permutation is an array `p` that moves the content of site i to site `p[i]`. A group is an
+array of all its elements, the identity first.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from .local import LocalSum, equal, on_ascending_sites
+
+MAX_ORDER = 4096
+"""Every matrix entry costs one pass over the group, so larger groups give way to a subgroup."""
+
+
+def generate(generators: Sequence[np.ndarray], site_count: int) -> np.ndarray | None:
+    """All products of the generators, or None if there are more than `MAX_ORDER`."""
+    elements = [np.arange(site_count)]
+    seen = {elements[0].tobytes()}
+    for element in elements:
+        for generator in generators:
+            product = np.asarray(generator, np.int64)[element]
+            if product.tobytes() not in seen:
+                seen.add(product.tobytes())
+                elements.append(product)
+        if len(elements) > MAX_ORDER:
+            return None
+    return np.array(elements)
+
+
+def bounded_subgroup(generators: Sequence[np.ndarray], site_count: int) -> np.ndarray:
+    """The group of those generators, taken in order, that keep it within `MAX_ORDER`."""
+    kept: list[np.ndarray] = []
+    group = np.arange(site_count)[None]
+    for generator in generators:
+        if (group == generator).all(axis=1).any():
+            continue
+        larger = generate([*kept, generator], site_count)
+        if larger is not None:
+            kept.append(generator)
+            group = larger
+    return group
+
+
+def automorphisms(
+    sums: Sequence[LocalSum], dims: Sequence[int], likely: Sequence[np.ndarray] = ()
+) -> np.ndarray:
+    """The permutations that leave each sum of one- and two-site superoperators unchanged.
+
+    If there are too many, a subgroup, which the `likely` permutations help to choose.
+    """
+    if len(dims) == 1:
+        return np.zeros((1, 1), np.int64)
+    colours = _colours(sums, dims)
+    generators = list(_stabiliser_chain(colours))
+    whole = generate(generators, len(dims))
+    if whole is not None:
+        return whole
+    valid = [p for p in likely if np.array_equal(colours[np.ix_(p, p)], colours)]
+    choices = generators, [*valid, *generators]
+    return max((bounded_subgroup(choice, len(dims)) for choice in choices), key=len)
+
+
+def _colours(sums: Sequence[LocalSum], dims: Sequence[int]) -> np.ndarray:
+    """Number the sites (diagonal) and the ordered pairs so that equal terms get equal numbers."""
+    count, sizes = len(dims), np.square(dims)
+    features = np.zeros((count, count, len(sums) + 1), np.int64)
+    features[range(count), range(count), -1] = dims
+    for column, local in enumerate(sums):
+        distinct: list[sp.csr_array] = []
+        for sites, matrix in local.items():
+            views = {(sites[0], sites[-1]): matrix}
+            if len(sites) == 2:
+                swapped = on_ascending_sites((1, 0), matrix, sizes[list(sites[::-1])])
+                views[sites[1], sites[0]] = swapped[1]
+            for (first, second), view in views.items():
+                match = next((n for n, known in enumerate(distinct) if equal(known, view)), None)
+                if match is None:
+                    match = len(distinct)
+                    distinct.append(view)
+                features[first, second, column] = match + 1
+    flat = features.reshape(count * count, -1)
+    return np.unique(flat, axis=0, return_inverse=True)[1].reshape(count, count)
+
+
+def _stabiliser_chain(colours: np.ndarray) -> Iterator[np.ndarray]:
+    """Generators: for each site and target, one automorphism that fixes all earlier sites."""
+    profiles = np.c_[colours.diagonal(), np.sort(colours, axis=1), np.sort(colours.T, axis=1)]
+    alike = (profiles[:, None] == profiles).all(axis=2)
+
+    def place(allowed: np.ndarray, site: int, target: int) -> np.ndarray:
+        # A diagonal colour never recurs off the diagonal, so this also keeps the map one-to-one.
+        outgoing = colours[site][:, None] == colours[target]
+        return allowed & outgoing & (colours[:, site][:, None] == colours[:, target])
+
+    def complete(allowed: np.ndarray, unplaced: list[int]) -> np.ndarray | None:
+        if not allowed.any(axis=1).all():
+            return None
+        if not unplaced:
+            return allowed.argmax(axis=1)
+        site = min(unplaced, key=lambda candidate: allowed[candidate].sum())
+        rest = [other for other in unplaced if other != site]
+        for target in np.flatnonzero(allowed[site]):
+            found = complete(place(allowed, site, target), rest)
+            if found is not None:
+                return found
+        return None
+
+    fixing = [alike]
+    for site in range(len(colours) - 1):
+        fixing.append(place(fixing[-1], site, site))
+    for site, allowed in reversed(list(enumerate(fixing))):
+        later = list(range(site + 1, len(colours)))
+        for target in (other for other in later if allowed[site, other]):
+            found = complete(place(allowed, site, target), later)
+            if found is not None:
+                yield found
+
+
+def cycles(permutation: np.ndarray) -> Iterator[tuple[int, int]]:
+    """The first site and the length of each cycle."""
+    unseen = set(range(len(permutation)))
+    while unseen:
+        first = site = min(unseen)
+        length = 0
+        while site in unseen:
+            unseen.remove(site)
+            site, length = int(permutation[site]), length + 1
+        yield first, length

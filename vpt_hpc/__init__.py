@@ -1,0 +1,24 @@
+"""Steady states of open quantum systems over whole parameter grids.
+
+The names in `__all__` are the public interface. Everything else may change.
+"""
+
+from . import models
+from .analysis.state import State, steady_state
+from .analysis.sweep import sweep
+from .errors import AccuracyWarning, Error, InputError, SolveError
+from .models.lattice import Lattice
+from .models.model import Model
+
+__all__ = [
+    "AccuracyWarning",
+    "Error",
+    "InputError",
+    "Lattice",
+    "Model",
+    "SolveError",
+    "State",
+    "models",
+    "steady_state",
+    "sweep",
+]

@@ -1,0 +1,1 @@
+"""Steady states, sweeps, and what is derived from them."""

@@ -1,0 +1,72 @@
+"""Estimates of time and memory, from counting alone. The constants are fits to measured runs."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from symmetry.local import LocalSum, combine
+from symmetry.sector import Sector
+
+from ..linalg import engine
+
+INTERPRETER_BYTES = 300 << 20
+_FLOPS_A_SECOND = 3e10
+_SECONDS_AN_ENTRY = 5e-9
+"""For one BiCGStab iteration: two products and two triangular solves."""
+_WORK_VECTORS = 24
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Sizes of one sector's matrix and of its LU factors."""
+
+    unknowns: int
+    nonzeros: float
+    factor_entries: float
+    factor_flops: float
+    iterations: int
+
+    @classmethod
+    def of(cls, sector: Sector, terms: list[LocalSum]) -> Self:
+        size = sector.size
+        pattern = combine((1, {sites: abs(m) for sites, m in term.items()}) for term in terms)
+        off_diagonal = ((m.nnz - np.count_nonzero(m.diagonal())) / m.shape[0] for m in pattern.values())
+        nonzeros = size * (1.0 + sum(off_diagonal))
+        if len(sector.dims) > 1 or not pattern:
+            # A lattice's graph has no small separators, so its factors are half dense.
+            return cls(size, nonzeros, 0.5 * size**2, 0.2 * size**3, 60)
+        widths = _envelope(pattern[(0,)])
+        share = size / len(widths)
+        # Modes are stiff: ILU needs far more iterations on them than on spins.
+        return cls(size, nonzeros, share * widths.sum(), share**2 * np.square(widths).sum(), 2000)
+
+    @property
+    def lu_seconds(self) -> float:
+        return self.factor_flops / _FLOPS_A_SECOND
+
+    @property
+    def ilu_seconds(self) -> float:
+        return self.iterations * self.nonzeros * _SECONDS_AN_ENTRY
+
+    def vector_bytes(self, ranks: int) -> float:
+        return 8 * self.unknowns / ranks
+
+    def solver_bytes(self, linear: str, ranks: int) -> float:
+        """What each of `ranks` needs for the terms, their sum, its factors and work vectors."""
+        scalar, index = engine().scalar_bytes, 4 if engine().largest_index < 1 << 32 else 8
+        matrix = self.nonzeros * (scalar + index)
+        factors = 1.5 * scalar * self.factor_entries if linear == "lu" else matrix
+        work = _WORK_VECTORS * scalar * self.unknowns
+        # A rank receives the entries of a vector that its rows touch, which is most of them.
+        exchange = 24 * self.unknowns * min(1, 8 / ranks) * (ranks > 1)
+        return INTERPRETER_BYTES + (2 * matrix + factors + work) / ranks + exchange
+
+
+def _envelope(pattern: sp.csr_array) -> np.ndarray:
+    """Each row's distance from its first entry to the diagonal, in a banded ordering."""
+    graph = sp.csr_matrix(pattern + pattern.T + sp.eye_array(pattern.shape[0]))
+    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    return 1.0 + position - np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])

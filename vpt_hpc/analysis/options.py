@@ -1,0 +1,54 @@
+"""The solver options: the `[solver]` keys of a job, and keyword arguments in Python."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+from ..errors import InputError, unknown_name
+from ..machine import parse_size
+from ..models.lattice import whole_numbers
+from ..variational.series import Order
+
+_CHOICES = {
+    "method": ["auto", "multipoint", "vpt", "pt", "pointwise"],
+    "linear": ["auto", "lu", "ilu"],
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """None leaves a choice to the plan. `memory` is in bytes a rank."""
+
+    method: str = "auto"
+    linear: str = "auto"
+    symmetry: Any = "auto"
+    tol: float = 1e-8
+    order: Order | None = None
+    ranks_per_group: int | None = None
+    memory: int | None = None
+
+
+def make_options(given: Mapping[str, Any], without: tuple[str, ...] = ()) -> Options:
+    """Check the options. Those in `without` mean nothing to the caller and are refused."""
+    valid = [field.name for field in fields(Options) if field.name not in without]
+    for name in given:
+        if name not in valid:
+            raise unknown_name("solver option", name, valid)
+    checked = {name: value for name, value in given.items() if value is not None}
+    for name, choices in _CHOICES.items():
+        if not isinstance(choice := checked.get(name, "auto"), str) or choice not in choices:
+            raise unknown_name(name, choice, choices)
+    tol = checked.get("tol", Options.tol)
+    if not isinstance(tol, Real) or not 0 < float(tol) < 1:
+        raise InputError(f"tol must be a number between 0 and 1, such as 1e-8, not {tol!r}.")
+    if "order" in checked:
+        if checked.get("method") == "pointwise":
+            raise InputError('order has no effect with method = "pointwise". Leave one of them out.')
+        orders = whole_numbers(checked["order"], "order", 0)
+        checked["order"] = orders if isinstance(checked["order"], list | tuple) else orders[0]
+    if "ranks_per_group" in checked:
+        checked["ranks_per_group"] = whole_numbers(checked["ranks_per_group"], "ranks_per_group", 1, 1)[0]
+    if "memory" in checked:
+        checked["memory"] = parse_size(checked["memory"])
+    return Options(**checked | {"tol": float(tol)})

@@ -1,0 +1,43 @@
+"""One progress bar on a terminal, and a plain line now and then in a batch log."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from tqdm.auto import tqdm
+
+from ..linalg import launched_ranks
+
+_LINE_SECONDS = 30
+
+
+@contextmanager
+def progress(total: int, is_shown: bool) -> Iterator[Callable[[int], None]]:
+    """Yields a function that takes the number of points done."""
+    if not is_shown:
+        yield lambda done: None
+    elif _is_interactive():
+        with tqdm(total=total, unit=" points", delay=0.5, leave=False, smoothing=0, miniters=0, ncols=None if sys.stderr.isatty() else 80) as bar:
+            yield lambda done: bar.update(done - bar.n)
+    else:
+        started = printed = time.monotonic()
+
+        def line(done: int) -> None:
+            nonlocal printed
+            if (now := time.monotonic()) > printed + _LINE_SECONDS:
+                printed = now
+                print(f"{done:,} of {total:,} points after {now - started:.0f} s", file=sys.stderr, flush=True)
+
+        yield line
+
+
+def _is_interactive() -> bool:
+    if sys.stderr.isatty() or "ipykernel" in sys.modules:
+        return True
+    # mpirun hands its ranks pipes, so ask where its own errors go.
+    with suppress(OSError):
+        target = os.readlink(f"/proc/{os.getppid()}/fd/2")
+        return launched_ranks() > 1 and target.startswith(("/dev/pts/", "/dev/tty"))
+    return False

@@ -1,0 +1,202 @@
+"""The steady-state problem as the covering algorithm sees it: full solves and reduced ones."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from symmetry.basis import to_operator
+from symmetry.sector import Orbits
+
+from ..linalg.operator import Operator
+from ..linalg.solvers import SINGULAR, DirectSolver, IterativeSolver, Solver
+from ..variational import reduced
+from ..variational.covering import Attempt
+from ..variational.series import Series, expand
+from ..variational.subspace import Subspace
+from . import trust
+from .table import Table
+from .task import Task
+
+_SNAPSHOT_MARGIN = 0.1
+"""A recycled state must beat the tolerance, or its error fails the points built from it."""
+_THOROUGH_AUDIT_ROWS = 100_000
+
+
+def make_solver(task: Task, operator: Operator, heartbeat: Callable[[], None]) -> Solver:
+    if task.plan.linear == "lu":
+        return DirectSolver(operator, heartbeat)
+    return IterativeSolver(operator, heartbeat, task.plan.spare_vectors)
+
+
+class SteadyProblem:
+    """Fills `table`. Collective over the solver's team, whose heartbeat it calls at each step."""
+
+    def __init__(self, task: Task, orbits: Orbits, solver: Solver, table: Table) -> None:
+        self.task, self.solver, self.table, self._orbits = task, solver, table, orbits
+        self.operator, self.team = solver.operator, solver.operator.team
+        self.weights, self.damping = task.liouvillian.weights, task.liouvillian.damping
+        self.places, self.pending = task.grid.places(), table.pending
+        self.functionals = task.readout.functionals(orbits, self.operator.rows)
+        self.must_audit = np.zeros(len(self.places), bool)
+        self.must_audit[trust.sentinels(self.places, [g.weights for g in task.liouvillian.generators])] = True
+        self.resolution = task.options.tol / 100
+        self._trace = self.functionals[:, 0]
+        self._spans = np.ptp(self.weights, axis=0)
+        self._latest_state: np.ndarray | None = None
+        self._latest_series: tuple[int, Series] | None = None
+
+    def subspace(self, capacity: int) -> Subspace:
+        return Subspace(self.operator, self.functionals, capacity)
+
+    def _allowed(self, points: np.ndarray | int, sensitivity: np.ndarray | float = 0) -> np.ndarray:
+        known = np.maximum(self.table.sensitivities[points, 0], sensitivity)
+        return trust.allowed_residual(self.task.options.tol, self.damping[points], known)
+
+    def attempt(self, space: Subspace, points: np.ndarray) -> Attempt:
+        states = self.reduced_states(space, points)
+        allowed = self._allowed(points, states.sensitivities[:, 0])
+        with np.errstate(all="ignore"):
+            excess = np.where(allowed > 0, states.residuals / allowed, np.inf)
+        passed = excess <= 1
+        accepted, coordinates, table = points[passed], states.coordinates[passed], self.table
+        table.residual[accepted] = states.residuals[passed]
+        table.sensitivities[accepted] = np.maximum(table.sensitivities[accepted], states.sensitivities[passed])
+        table.readouts[accepted] = coordinates @ space.readouts.T
+        table.norm[accepted] = np.linalg.norm(coordinates, axis=1)
+        if self.task.keeps_vectors or self.task.readout.spectral:
+            for point, row in zip(accepted, coordinates, strict=True):
+                self._keep(point, space.basis.combine(row))
+        table.pending[accepted], table.changed[accepted] = False, True
+        self.solver.counts["reduced_solves"] += len(points)
+        self.solver.heartbeat()
+        return Attempt(states.coordinates[:, None], excess)
+
+    def reduced_states(self, space: Subspace, points: np.ndarray) -> reduced.ReducedStates:
+        if self.task.plan.method != "pt" or self._latest_series is None:
+            return reduced.steady_states(space, self.weights[points], self._allowed(points))
+        centre, series = self._latest_series
+        steps = (self.weights[points] - self.weights[centre])[:, 1:] / self._spans[1:]
+        terms = space.basis.overlaps(series.basis.vectors) @ series.terms
+        return reduced.given_states(space, self.weights[points], series.coefficients(steps) @ terms.T)
+
+    def anchor(self, point: int, space: Subspace | None, expand: bool) -> np.ndarray:
+        self.solver.heartbeat()
+        table = self.table
+        recycles = expand and self.task.plan.method != "pointwise"
+        state, reason = self._solve(point, space, _SNAPSHOT_MARGIN if recycles else 1)
+        table.anchor[point], table.pending[point], table.changed[point] = True, False, True
+        self.solver.counts["anchors"] += 1
+        if reason:
+            table.reasons[int(point)] = reason
+            return np.empty((len(state), 0))
+        table.readouts[point] = self.team.sum(state @ self.functionals)
+        self._keep(point, state)
+        self._latest_state = state
+        return self._recyclable(point, state, recycles)
+
+    def _recyclable(self, point: int, state: np.ndarray, expands: bool) -> np.ndarray:
+        plan = self.task.plan
+        if not expands or (plan.budget.series == 1 and plan.method != "pt"):
+            return state[:, None]
+        accuracy = 1e-9 if self.solver.is_direct else self.task.options.tol / 100
+        directions = np.diag(self._spans)[1:]
+        series = expand(self.solver, state, directions, plan.order, accuracy=accuracy, plain=plan.method == "pt")
+        self._latest_series = point, series
+        return series.basis.vectors
+
+    def _keep(self, point: int, state: np.ndarray) -> None:
+        if self.task.keeps_vectors:
+            self.table.vectors[point] = self.team.concatenate(state)
+        if functions := self.task.readout.spectral.values():
+            components = self._orbits.embed(self.team.concatenate(state))
+            populations = np.linalg.eigvalsh(to_operator(components, self.task.sector.dims))
+            self.table.spectral[point] = [function.evaluate(populations) for function in functions]
+
+    def _solve(self, point: int, space: Subspace | None, margin: float) -> tuple[np.ndarray, str | None]:
+        """The state with its residual and sensitivities stored, or a reason to flag it."""
+        table, tol = self.table, self.task.options.tol
+        state = self._latest_state
+        if not self.damping[point]:
+            return self._trace, trust.NO_DAMPING
+        self.solver.move_to(self.weights[point])
+        needs_audit = self.solver.is_direct or space is None or self.must_audit[point]
+        if space is not None and not self.solver.is_direct:
+            estimate = reduced.steady_states(space, self.weights[[point]], np.zeros(1))
+            if np.isfinite(estimate.residuals[0]):
+                state = space.basis.combine(estimate.coordinates[0])
+            known = np.maximum(table.sensitivities[point], estimate.sensitivities[0])
+            needs_audit |= known[0] * self.damping[point] > trust.AMPLIFICATION
+            table.sensitivities[point] = known
+
+        target = tol * self.damping[point] * (1e-3 if self.solver.is_direct else margin)
+        state, failure = self._converge(point, state, target)
+        if failure == SINGULAR:
+            table.audited[point], table.sensitivities[point] = True, np.inf
+            return state, trust.NOT_UNIQUE
+        if not table.residual[point] <= tol * self.damping[point]:
+            reached = table.residual[point] / self.damping[point]
+            remedy = "Raise tol" if failure == "rounding error" else 'Try linear = "lu"'
+            return state, f"the residual {reached:.1e} is above tol because of {failure}. {remedy}"
+        if needs_audit and (reason := self._audit(point, state)):
+            return state, reason
+        if table.residual[point] > (allowed := float(self._allowed(point))):
+            state, _ = self._converge(point, state, margin * allowed)
+        error = table.sensitivities[point, 0] * table.effective_residual(point)
+        if not error <= max(trust.RESOLVABLE, trust.AMPLIFICATION * tol):
+            gap = 1 / (table.sensitivities[point, 0] * self.damping[point])
+            return state, (
+                f"ill-conditioned: the gap is only about {gap:.0e} of the damping, so double "
+                f"precision leaves an error of about {error:.0e}. Move away from the transition"
+            )
+        return state, None
+
+    def _converge(self, point: int, guess: np.ndarray | None, target: float) -> tuple[np.ndarray, str | None]:
+        """Solve until ‖Lρ‖ at unit trace, which the border can hide, is below the target."""
+        right_side = np.zeros((len(self._trace), 1))
+        if self.operator.rows.start == 0 and len(right_side):
+            right_side[0] = -1 / self._trace[0]
+        state = self._trace / self.team.norms(self._trace) ** 2 if guess is None else guess
+        goal = target
+        for _ in range(3):
+            solution = self.solver.solve(right_side, goal, guess=state[:, None])
+            with np.errstate(all="ignore"):
+                state = solution.vectors[:, 0] / self.team.sum(solution.vectors[:, 0] @ self._trace)
+                terms = (w * self.operator.apply_term(k, state) for k, w in enumerate(self.weights[point]))
+                residual = float(self.team.norms(np.sum(list(terms), axis=0)))
+            if residual <= target or solution.failure or self.solver.is_direct:
+                break
+            goal = solution.residuals[0] * target / residual / 2
+        self.table.residual[point], self.table.norm[point] = residual, self.team.norms(state)
+        is_singular = self.solver.is_direct and not np.isfinite(residual)
+        return state, SINGULAR if is_singular else solution.failure or "rounding error"
+
+    def _audit(self, point: int, state: np.ndarray) -> str | None:
+        """Find the sensitivities by adjoint solves, which also tests that the state is unique.
+
+        A second steady state makes the adjoint problem unsolvable for a right side that overlaps
+        it. A random one does, by one part in √size.
+        """
+        size, table = self.operator.size, self.table
+        own, noise, observables = state / table.norm[point], self.operator.noise(), self.functionals[:, 1:]
+        scales = self.team.norms(self._traceless(observables))
+        if self.solver.is_direct:
+            probes, precision = np.column_stack([own, noise, observables]), 1e-3
+        elif size <= _THOROUGH_AUDIT_ROWS:
+            probes, precision = (own + noise)[:, None], 0.01 / np.sqrt(size)
+        else:
+            probes, precision = (own + observables @ (1 / np.where(scales > 0, scales, np.inf)))[:, None], 0.02
+        solution = self.solver.solve(probes, precision * self.team.norms(probes), transpose=True)
+        found = np.nan_to_num(self.team.norms(self._traceless(solution.vectors)), nan=np.inf)
+        table.audited[point] = True
+        if not self.solver.is_direct:
+            table.sensitivities[point] = np.inf if solution.failure else found[0] * np.r_[1, scales]
+            return trust.UNVERIFIED if solution.failure else None
+        table.sensitivities[point] = np.r_[found[:2].max(), found[2:]]
+        if max(found[0], found[1] * np.sqrt(size)) * self.damping[point] > trust.SINGULAR_SENSITIVITY:
+            table.sensitivities[point] = np.inf
+            return trust.NOT_UNIQUE
+        return None
+
+    def _traceless(self, block: np.ndarray) -> np.ndarray:
+        direction = self._trace / self.team.norms(self._trace)
+        return block - np.outer(direction, self.team.sum(direction @ block))

@@ -1,0 +1,60 @@
+"""Steady states over many points."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from symmetry.basis import to_operator
+from symmetry.sector import Orbits
+
+from ..errors import AccuracyWarning
+from ..linalg import team_of
+from ..models.model import Model
+from .dataset import to_dataset
+from .options import make_options
+from .plan import Resources
+from .solve import Journal, solve
+from .task import prepare, require_density_matrices
+
+
+def sweep(
+    model: Model,
+    parameters: Mapping[str, Any] | Sequence[Mapping[str, float]],
+    *,
+    observables: Sequence[str] | Mapping[str, Any] | None = None,
+    keep_states: bool = False,
+    progress: bool = True,
+    comm: Any = None,
+    **solver: Any,
+) -> xr.Dataset:
+    """Solve Lρ = 0 with Tr ρ = 1 at every point, and return the observables.
+
+    Each sequence in `parameters` is one axis of a grid. A list of dictionaries gives scattered
+    points instead. `solver` takes the `[solver]` keys of a job. A point that cannot be trusted
+    has NaN values, `converged` false and a `reason`, and causes an `AccuracyWarning`.
+
+    >>> from vpt_hpc import models
+    >>> data = sweep(models.xyz((2, 2)), {"Jx": 0.9, "Jy": [0.9, 1.2], "Jz": 1, "gamma": 1})
+    >>> data.mz.values.round(6)
+    array([-1.      , -0.659049])
+    """
+    world = team_of(comm)
+    resources = Resources.of(world)
+    with world.agreeing():
+        options = make_options(solver)
+        task = prepare(model, parameters, observables, options, resources, keep_vectors=keep_states)
+        if keep_states:
+            require_density_matrices(task.sector, (8 + 2 * task.grid.count) * resources.ranks_a_node, "keep_states")
+    outcome = solve(task, world, Journal(), show_progress=progress)
+    data = to_dataset(task, outcome, world.size)
+    if keep_states:
+        orbits = Orbits(task.sector)
+        states = np.array([to_operator(orbits.embed(vector), task.sector.dims) for vector in outcome.table.vectors])
+        states[outcome.table.flagged] = np.nan
+        data["state"] = task.grid.shaped(states, "row", "column")
+    for line in data.attrs["warnings"].splitlines():
+        warnings.warn(line, AccuracyWarning, stacklevel=2)
+    return data

@@ -1,0 +1,118 @@
+"""A sweep that has been checked and planned. Nothing large is allocated until it is opened."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
+
+from symmetry.sector import Orbits, Sector
+
+from ..errors import InputError
+from ..linalg import engine
+from ..linalg.operator import Operator
+from ..machine import require_memory
+from ..models.liouvillian import Liouvillian
+from ..models.model import Model, select_observables
+from ..models.observables import Expectation, Observable
+from ..models.symmetries import steady_sector
+from ..parallel import Team
+from .costs import Costs
+from .grid import Grid, make_grid
+from .options import Options
+from .plan import Plan, Resources, Workload, make_plan
+from .readout import Readout, trace_functional
+
+RESERVED_NAMES = "residual", "converged", "anchor", "reason", "state", "point", "row", "column"
+
+
+@dataclass(frozen=True)
+class Task:
+    """`factors` has the value at each point of those observables' factors that have one."""
+
+    grid: Grid
+    liouvillian: Liouvillian
+    sector: Sector
+    readout: Readout
+    factors: dict[str, np.ndarray]
+    options: Options
+    costs: Costs
+    plan: Plan
+    keeps_vectors: bool
+
+
+def prepare(
+    model: Model,
+    parameters: Any,
+    observables: Any,
+    options: Options,
+    resources: Resources,
+    *,
+    keep_vectors: bool = False,
+) -> Task:
+    """Check every input and make the plan. Not collective."""
+    if not isinstance(model, Model):
+        raise InputError(f"The model must be a vpt.Model, not {type(model).__name__}.")
+    selected = select_observables(model, observables)
+    grid = make_grid(parameters, model.parameters)
+    _check_names(selected, grid)
+    liouvillian = Liouvillian(model, grid.values, grid.count)
+    sector = steady_sector(liouvillian, options.symmetry)
+    readout = Readout(model, sector, selected)
+    for name in readout.spectral:
+        require_density_matrices(sector, 8, f"Observable {name!r}")
+    factors = {
+        name: observable.factor.at(grid.values, grid.count)
+        for name, observable in selected.items()
+        if isinstance(observable, Expectation) and observable.factor
+    }
+    costs = Costs.of(sector, liouvillian.terms)
+    point_bytes = 200 + 64 * readout.count + 16 * sector.size * keep_vectors
+    work = Workload(grid.count, len(liouvillian.terms) - 1, readout.count, point_bytes)
+    plan = make_plan(sector, costs, work, options, resources)
+    return Task(grid, liouvillian, sector, readout, factors, options, costs, plan, keep_vectors)
+
+
+def require_density_matrices(sector: Sector, count: int, what: str) -> None:
+    """Refuse if `count` dense matrices of the whole system do not fit. Making one takes 8."""
+    remedy = "Ask for expectation values or reduced density matrices instead."
+    require_memory(16 * count * prod(sector.dims) ** 2, what, remedy)
+
+
+def _check_names(observables: Mapping[str, Observable], grid: Grid) -> None:
+    """Each name must be a valid netCDF name, and stand for one thing in the result."""
+    taken = set(RESERVED_NAMES) | {f"{name}_error" for name in observables}
+    for kind, names in (("Parameter", grid.values), ("Observable", observables)):
+        for name in names:
+            if not isinstance(name, str) or not name.strip() or "/" in name or not name.isprintable():
+                raise InputError(f"{kind} {name!r} needs a name of printable text, without '/'.")
+            if name in taken:
+                raise InputError(f"{kind} {name!r} clashes with another name in the result. Rename it.")
+            taken.add(name)
+
+
+@contextmanager
+def shared_orbits(sector: Sector, team: Team) -> Iterator[Orbits]:
+    """A sector's basis, with its table held once a node."""
+    with ExitStack() as cleanup:
+        yield Orbits(sector, partial(team.shared_array, cleanup))
+
+
+def one_blas_thread() -> Any:
+    """Ranks must not compete for cores, and the reduced problems are too small for threads."""
+    return threadpool_limits(1, user_api="blas")
+
+
+def steady_operator(liouvillian: Liouvillian, orbits: Orbits, team: Team) -> Operator:
+    """L with the trace subtracted from row 0, which turns its zero eigenvalue into −1."""
+    rows, trace = team.share(orbits.size), trace_functional(orbits)
+    first_row = sp.eye_array(len(rows), 1, k=rows.start, format="csr")
+    border = sp.csr_array(first_row @ trace / -trace[0, 0])
+    border.sort_indices()
+    terms = (orbits.block(term, rows) for term in liouvillian.terms)
+    return engine().operator(team, orbits.size, terms, border)

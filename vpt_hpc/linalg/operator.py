@@ -1,0 +1,140 @@
+"""What an engine provides. Vectors are NumPy arrays of this rank's rows, one vector a column."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from ..parallel import Team
+
+_SAMPLED_ROWS = 2000
+
+
+class Operator(ABC):
+    """A(w) = Σ_k w_k T_k + B, with its rows spread over a team. Every method is collective.
+
+    `terms` yields this rank's rows of each T_k. The `border` B, which makes a Liouvillian
+    invertible, is optional. An operator holds one LU factorisation and one preconditioner at a
+    time, and must be closed.
+    """
+
+    def __init__(
+        self, team: Team, size: int, terms: Iterable[sp.csr_array], border: sp.csr_array | None
+    ) -> None:
+        self.team, self.size, self.rows = team, size, team.share(size)
+        self._matrices: list[Any] = []
+        self._samples: list[sp.csr_array] = []
+        self._sampled = np.arange(0, len(self.rows), 1 + len(self.rows) // _SAMPLED_ROWS)
+        for term in terms:
+            self._samples.append(term[self._sampled])
+            self._matrices.append(self._store(term))
+            del term  # before the next one is built
+        self.term_count = len(self._matrices)
+        if border is not None:
+            self._matrices.append(self._store(border))
+
+    def _weighted(self, weights: np.ndarray) -> list[tuple[float, Any]]:
+        return list(zip([*map(float, weights), 1.0], self._matrices, strict=False))
+
+    def apply_term(self, index: int, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        return self._multiply(self._matrices[index], block, transpose)
+
+    def apply(self, weights: np.ndarray, block: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """A(w) @ block, border included."""
+        total = np.zeros_like(block)
+        for weight, matrix in self._weighted(weights):
+            total += weight * self._multiply(matrix, block, transpose)
+        return total
+
+    def coupling(self, weights: np.ndarray) -> float:
+        """The typical norm of a row, without the diagonal and the largest entry beside it.
+
+        ILU copes with those two, so this is the size of what it drops.
+        """
+        rows = sp.coo_array(sum(w * sample for w, sample in zip(weights, self._samples, strict=True)))
+        squares = rows.data**2 * (rows.col != self.rows.start + self._sampled[rows.row])
+        strongest = np.zeros(len(self._sampled))
+        np.maximum.at(strongest, rows.row, squares)
+        total, count = self.team.sum([squares.sum() - strongest.sum(), len(strongest)])
+        return float(np.sqrt(max(total, 0) / count))
+
+    def noise(self) -> np.ndarray:
+        """A random unit vector: the same on every call and in every run on as many ranks."""
+        vector = np.random.default_rng(self.rows.start).standard_normal(len(self.rows))
+        return vector / self.team.norms(vector)
+
+    def qr(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The thin QR factors of a block."""
+        if block.shape[1] == 1 and (norm := self.team.norms(block)) > 0:
+            return block / norm, norm[None]
+        whole = self.team.concatenate(block)
+        q, r = scipy.linalg.qr(whole, mode="economic", check_finite=False)
+        return q[self.rows.start : self.rows.stop], r
+
+    @abstractmethod
+    def _store(self, rows: sp.csr_array) -> Any: ...
+
+    @abstractmethod
+    def _multiply(self, matrix: Any, block: np.ndarray, transpose: bool) -> np.ndarray: ...
+
+    @abstractmethod
+    def factorise(self, weights: np.ndarray) -> bool:
+        """Compute the LU factors of A(w). False if it is singular."""
+
+    @abstractmethod
+    def substitute(self, block: np.ndarray, transpose: bool) -> tuple[np.ndarray, str | None]:
+        """Solve with the LU factors. Also returns the library's reason if that failed."""
+
+    @abstractmethod
+    def precondition(self, weights: np.ndarray, shift: float, fill: int) -> None:
+        """Compute an incomplete LU of A(w) − shift, with the given level of fill."""
+
+    @abstractmethod
+    def apply_preconditioner(self, vector: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def iterate(
+        self,
+        weights: np.ndarray,
+        right_side: np.ndarray,
+        settings: "Iteration",
+        transpose: bool,
+    ) -> tuple[np.ndarray, int, str | None]:
+        """A preconditioned Krylov solve from zero: the vector, the iterations, and any failure."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """`restart` is that of GMRES, or None for BiCGStab. `heartbeat` is called as it goes."""
+
+    target: float
+    limit: int
+    restart: int | None
+    heartbeat: Callable[[], None]
+
+
+@dataclass(frozen=True)
+class Engine:
+    """`world` is the communicator of all ranks, or None. `largest_index` also bounds the
+    non-zeros of one rank."""
+
+    name: str
+    operator: type[Operator]
+    world: Any
+    has_lu: bool
+    largest_index: int
+    scalar_bytes: int
+    versions: dict[str, str]

@@ -1,0 +1,98 @@
+"""A one-process engine for installations without PETSc."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.sparse.linalg as spla
+
+from .operator import Engine, Iteration, Operator
+
+_DENSE_ROWS, _DENSE_ROW_LENGTH = 6000, 16
+"""Small blocks with long rows fill in almost completely, and LAPACK then beats SuperLU."""
+
+
+class ScipyOperator(Operator):
+    _direct: Callable[[np.ndarray, bool], np.ndarray]
+    _incomplete: Any
+
+    def _store(self, rows: sp.csr_array) -> sp.csr_array:
+        return rows
+
+    def _multiply(self, matrix: Any, block: np.ndarray, transpose: bool) -> np.ndarray:
+        return (matrix.T if transpose else matrix) @ block
+
+    def assembled(self, weights: np.ndarray) -> sp.csr_array:
+        return sp.csr_array(sum(weight * matrix for weight, matrix in self._weighted(weights)))
+
+    def factorise(self, weights: np.ndarray) -> bool:
+        matrix = self.assembled(weights)
+        if self.size <= _DENSE_ROWS and matrix.nnz > _DENSE_ROW_LENGTH * self.size:
+            with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
+                dense = scipy.linalg.lu_factor(matrix.toarray("F"), True, check_finite=False)
+            self._direct = lambda b, transpose: scipy.linalg.lu_solve(dense, b, transpose, False, False)
+            return bool(dense[0].diagonal().all())
+        try:
+            factors = spla.splu(matrix.tocsc())
+        except RuntimeError:  # "Factor is exactly singular"
+            return False
+        self._direct = lambda b, transpose: factors.solve(b, "NT"[transpose])
+        return True
+
+    def substitute(self, block: np.ndarray, transpose: bool) -> tuple[np.ndarray, str | None]:
+        return self._direct(block, transpose), None
+
+    def precondition(self, weights: np.ndarray, shift: float, fill: int) -> None:
+        shifted = (self.assembled(weights) - shift * sp.eye_array(self.size)).tocsc()
+        self._incomplete = spla.spilu(
+            shifted, 0.03 / 10**fill, 10 * (1 + fill), permc_spec="NATURAL", diag_pivot_thresh=0
+        )
+
+    def apply_preconditioner(self, vector: np.ndarray) -> np.ndarray:
+        return self._incomplete.solve(vector)
+
+    def iterate(
+        self, weights: np.ndarray, right_side: np.ndarray, settings: Iteration, transpose: bool
+    ) -> tuple[np.ndarray, int, str | None]:
+        matrix = self.assembled(weights).T if transpose else self.assembled(weights)
+        iterations = 0
+
+        def precondition(vector: np.ndarray) -> np.ndarray:
+            return self._incomplete.solve(vector, "NT"[transpose])
+
+        def count(_: Any) -> None:
+            nonlocal iterations
+            iterations += 1
+            settings.heartbeat()
+
+        product = spla.LinearOperator(matrix.shape, lambda v: matrix @ precondition(v), dtype=float)
+        # SciPy's breakdown tests are absolute, so it gets a right side of unit norm.
+        norm = np.linalg.norm(right_side)
+        shared = {"b": right_side / norm, "rtol": settings.target / norm, "callback": count}
+        with np.errstate(all="ignore"):
+            if settings.restart:
+                cycles = 1 + settings.limit // settings.restart
+                solution, info = spla.gmres(
+                    product, restart=settings.restart, maxiter=cycles, callback_type="pr_norm", **shared
+                )
+            else:
+                solution, info = spla.bicgstab(product, maxiter=settings.limit, **shared)
+        failure = None if info == 0 else "iteration limit" if info > 0 else "breakdown"
+        return norm * precondition(solution), iterations, failure
+
+    def close(self) -> None:
+        self._matrices.clear()
+
+
+ENGINE = Engine(
+    name="scipy",
+    operator=ScipyOperator,
+    world=None,
+    has_lu=True,
+    largest_index=int(np.iinfo(np.int32).max),
+    scalar_bytes=8,
+    versions={},
+)

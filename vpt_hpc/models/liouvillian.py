@@ -1,0 +1,139 @@
+"""A model at many points as one affine family of real matrices, L = Σ_k w_k L_k."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from symmetry import basis
+from symmetry.local import LocalSum, combine, largest
+
+from ..errors import InputError
+from ..machine import require_memory
+from .coefficients import Values
+from .model import Model, Term
+from .operators import HERMITIAN
+
+
+@dataclass(frozen=True)
+class Generator:
+    """What one term of the model adds to L, and its real weight at each point."""
+
+    label: str
+    superoperator: LocalSum
+    weights: np.ndarray
+
+
+class Liouvillian:
+    """`terms[0]` is what all points share, with weight 1. The others are independent directions.
+
+    All rates are divided by `unit`, a typical damping scale, so that no solver sees the user's
+    units. `damping` is each point's own scale, in that unit.
+    """
+
+    def __init__(self, model: Model, values: Values, count: int) -> None:
+        self.model, self.dims = model, model._site_dims
+        _require_room(model)
+        self.generators = _coherent_generators(model, values, count)
+        damping = np.zeros(count)
+        for term in model._jumps:
+            rates = _rates(term, values, count)
+            jumps = term.operator.pieces
+            dissipators = (
+                {sites: basis.dissipator(jump, [self.dims[s] for s in sites])} for sites, jump in jumps
+            )
+            self.generators.append(Generator(term.label, combine((1, d) for d in dissipators), rates))
+            damping = np.maximum(damping, rates * max((_strength(j) for _, j in jumps), default=0))
+        self.generators = [g for g in self.generators if g.superoperator and g.weights.any()]
+        self.unit = float(np.median(damping[damping > 0])) if damping.any() else 1.0
+        self.damping = damping / self.unit
+
+        columns = [generator.weights / self.unit for generator in self.generators]
+        self.weights, mixing = _affine_span(np.reshape(columns, (len(columns), count)).T)
+        superoperators = [generator.superoperator for generator in self.generators]
+        self.terms = [combine(zip(row, superoperators, strict=True)) for row in mixing]
+
+
+def _require_room(model: Model) -> None:
+    for term in model._hamiltonian + model._jumps:
+        for _, matrix in term.operator.pieces:
+            size = matrix.shape[0]
+            entries = size * (size + matrix.nnz) + (matrix.nnz**2 if term in model._jumps else 0)
+            remedy = "Use fewer levels, or describe it as a lattice."
+            require_memory(200 * entries, f"The superoperator of {term.label}", remedy)
+
+
+def _coherent_generators(model: Model, values: Values, count: int) -> list[Generator]:
+    """Terms need not be Hermitian one by one, as long as their sum is at every point."""
+    dims = model._site_dims
+    generators, remainders = [], []
+    for term in model._hamiltonian:
+        coefficient, total = term.coefficient.at(values, count), term.operator.total()
+        real = {sites: (matrix + matrix.conj().T) / 2 for sites, matrix in total.items()}
+        imaginary = {sites: (matrix - matrix.conj().T) / 2j for sites, matrix in total.items()}
+        for part, turned in ((real, coefficient), (imaginary, 1j * coefficient)):
+            part = {s: m for s, m in part.items() if largest(m) > HERMITIAN * largest(total[s])}
+            if part and turned.real.any():
+                commutators = {s: basis.commutator(m, [dims[i] for i in s]) for s, m in part.items()}
+                generators.append(Generator(term.label, combine([(1, commutators)]), turned.real))
+            if part and np.abs(turned.imag).max() > HERMITIAN * np.abs(turned).max():
+                remainders.append(Generator(term.label, part, turned.imag))
+    _check_cancel(remainders)
+    return generators
+
+
+def _check_cancel(remainders: list[Generator]) -> None:
+    if not remainders:
+        return
+    weights = np.column_stack([remainder.weights for remainder in remainders])
+    sizes = [max(map(largest, remainder.superoperator.values())) for remainder in remainders]
+    # The rows of R span those of the weights, so they stand for all points.
+    for row in np.linalg.qr(weights, mode="r"):
+        left = combine(zip(row, (remainder.superoperator for remainder in remainders), strict=True))
+        size = (np.linalg.norm(weights, axis=0) * sizes).max()
+        if any(largest(matrix) > HERMITIAN * size for matrix in left.values()):
+            labels = ", ".join(dict.fromkeys(remainder.label for remainder in remainders))
+            raise InputError(
+                f"The Hamiltonian is not Hermitian because of {labels}. Add the conjugate term, "
+                "and describe losses as jumps."
+            )
+
+
+def _rates(term: Term, values: Values, count: int) -> np.ndarray:
+    rates = term.coefficient.at(values, count)
+    for rate in rates[(rates.real < 0) | (rates.imag != 0)][:1]:
+        shown = rate if rate.imag else rate.real
+        raise InputError(f"{term.label} has the rate {shown:g}. Rates must be real and not negative.")
+    return rates.real
+
+
+def _strength(jump: sp.csr_array) -> float:
+    """The slowest decay out of a level that is not nearly dark: 1 for σ⁻ and for a."""
+    decay = (abs(jump) ** 2).sum(axis=0)
+    return float(decay[decay >= decay.max() / len(decay)].min())
+
+
+def _affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Factor `columns` as weights @ mixing, where weights is a 1 and a few of the columns.
+
+    Picking columns, rather than rotating them, keeps each direction as sparse as a term.
+    """
+    count, width = columns.shape
+    centred = columns - columns[0]
+    spread = np.linalg.norm(centred, axis=0)
+    varying = np.flatnonzero(spread > 0)
+    slopes = np.zeros((0, width))
+    chosen = varying
+    if len(varying):
+        scaled = centred[:, varying] / spread[varying]
+        triangle, pivots = scipy.linalg.qr(scaled, mode="r", pivoting=True)
+        picked = np.sort(pivots[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-14)])
+        relative = np.linalg.lstsq(scaled[:, picked], scaled, rcond=0)[0]
+        relative[np.abs(relative) < 1e-15] = 0
+        relative[:, picked] = np.eye(len(picked))
+        chosen = varying[picked]
+        slopes = np.zeros((len(chosen), width))
+        slopes[:, varying] = relative * (spread[varying] / spread[chosen, None])
+    constant = columns[0] - columns[0, chosen] @ slopes
+    return np.c_[np.ones(count), columns[:, chosen]], np.vstack([constant, slopes])

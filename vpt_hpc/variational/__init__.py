@@ -1,0 +1,1 @@
+"""Perturbation series, their bases, the reduced problem, and covering a grid with them."""
