@@ -13,14 +13,14 @@ import numpy as np
 import scipy.sparse as sp
 
 ROUNDING = 1e-14
-_PAULIS = [[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0], [0, -1j, 1j, 0]]
+_PAULIS = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0], [0, -1j, 1j, 0]])
 
 
 @cache
 def letters(dim: int) -> sp.csr_array:
     """The unitary whose column a is letter a, flattened row by row."""
     if dim == 2:
-        return sp.csr_array(np.transpose(_PAULIS) / np.sqrt(2))
+        return sp.csr_array(_PAULIS.T / np.sqrt(2))
     index = np.arange(dim * dim)
     m, n = np.divmod(index, dim)
     own = np.select([m == n, m < n], [0.5, np.sqrt(0.5)], 1j * np.sqrt(0.5))

@@ -15,7 +15,7 @@ EQUAL = 1e-13
 
 
 def on_ascending_sites(
-    sites: Sequence[int], matrix: sp.sparray, sizes: Sequence[int]
+    sites: Sequence[int] | np.ndarray, matrix: sp.sparray, sizes: Sequence[int] | np.ndarray
 ) -> tuple[Sites, sp.csr_array]:
     """Reorder a matrix's tensor factors. `sizes` has the factor size of every lattice site."""
     order = np.argsort(sites).tolist()

@@ -30,14 +30,19 @@ class Costs:
     iterations: int
 
     @classmethod
-    def of(cls, sector: Sector, terms: list[LocalSum]) -> Self:
+    def of(cls, sector: Sector, terms: list[LocalSum], weights: np.ndarray) -> Self:
+        """`weights` has one row a point, in units of the damping."""
         size = sector.size
-        pattern = combine((1, {sites: abs(m) for sites, m in term.items()}) for term in terms)
-        off_diagonal = ((m.nnz - np.count_nonzero(m.diagonal())) / m.shape[0] for m in pattern.values())
+        absolute = ({sites: abs(matrix) for sites, matrix in term.items()} for term in terms)
+        pattern = combine(zip(np.abs(weights).mean(axis=0), absolute, strict=True))
+        off_diagonal = (
+            (m.nnz - np.count_nonzero(m.diagonal())) / m.shape[0] for m in pattern.values()
+        )
         nonzeros = size * (1.0 + sum(off_diagonal))
         if len(sector.dims) > 1 or not pattern:
             # A lattice's graph has no small separators, so its factors are half dense.
-            return cls(size, nonzeros, 0.5 * size**2, 0.2 * size**3, 60)
+            row_norm = np.sqrt(sum(np.square(m.data).sum() / m.shape[0] for m in pattern.values()))
+            return cls(size, nonzeros, 0.5 * size**2, 0.2 * size**3, int(30 + 3 * row_norm))
         widths = _envelope(pattern[(0,)])
         share = size / len(widths)
         # Modes are stiff: ILU needs far more iterations on them than on spins.

@@ -16,11 +16,21 @@ from .table import Table
 from .task import Task
 
 FORMAT_VERSION = 1
-_COUNTS = "anchors", "factorisations", "linear_solves", "iterations", "reduced_solves", "escalations", "resumed"
+_COUNTS = (
+    "anchors",
+    "factorisations",
+    "linear_solves",
+    "iterations",
+    "reduced_solves",
+    "escalations",
+    "resumed",
+)
 
 
 def versions() -> dict[str, str]:
-    return {name: version(name) for name in ("vpt_hpc", "numpy", "scipy", "numba")} | engine().versions
+    return {
+        name: version(name) for name in ("vpt_hpc", "numpy", "scipy", "numba")
+    } | engine().versions
 
 
 def to_dataset(task: Task, outcome: Outcome, ranks: int) -> xr.Dataset:
@@ -40,7 +50,10 @@ def to_dataset(task: Task, outcome: Outcome, ranks: int) -> xr.Dataset:
     }
     attributes = {
         "format_version": FORMAT_VERSION,
-        "job": json.dumps({"model": repr(task.liouvillian.model), "solver": asdict(task.options)}, default=np.ndarray.tolist),
+        "job": json.dumps(
+            {"model": repr(task.liouvillian.model), "solver": asdict(task.options)},
+            default=np.ndarray.tolist,
+        ),
         "unknowns": task.sector.size,
         "engine": engine().name,
         "ranks": ranks,
@@ -54,12 +67,16 @@ def to_dataset(task: Task, outcome: Outcome, ranks: int) -> xr.Dataset:
         "anchors": int(table.anchor.sum()),
         **{f"{name}_seconds": seconds for name, seconds in outcome.seconds.items()},
     }
-    return xr.Dataset({name: grid.shaped(array) for name, array in variables.items()}, grid.coordinates, attributes)
+    return xr.Dataset(
+        {name: grid.shaped(array) for name, array in variables.items()},
+        grid.coordinates,
+        attributes,
+    )
 
 
 def relative_residuals(task: Task, table: Table) -> np.ndarray:
-    """‖Lρ‖ over the damping scale: the number that `tol` bounds."""
-    return table.residual / np.where(task.liouvillian.damping > 0, task.liouvillian.damping, np.nan)
+    """‖Lρ‖ over the damping scale: the number that `tol` bounds. Undamped points use the unit."""
+    return table.residual / np.where(task.liouvillian.damping > 0, task.liouvillian.damping, 1)
 
 
 def _values_and_errors(task: Task, table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -81,7 +98,8 @@ def flag_warnings(task: Task, table: Table) -> list[str]:
         return []
     first = min(table.reasons)
     where = task.grid.describe(first) or "the only point"
-    return [f"{len(table.reasons):,} of {task.grid.count:,} points are not solved. At {where}: {table.reasons[first]}."]
+    unsolved = f"{len(table.reasons):,} of {task.grid.count:,} points are not solved"
+    return [f"{unsolved}. At {where}: {table.reasons[first]}."]
 
 
 def cutoff_warnings(task: Task, table: Table) -> list[str]:

@@ -38,7 +38,9 @@ class Grid:
 
     def shaped(self, per_point: np.ndarray, *extra: str) -> tuple[tuple[str, ...], np.ndarray]:
         """An array with one row a point as a Dataset variable, with `extra` dimensions after."""
-        return (*self.sizes, *extra), per_point.reshape((*self.sizes.values(), *per_point.shape[1:]))
+        return (*self.sizes, *extra), per_point.reshape(
+            (*self.sizes.values(), *per_point.shape[1:])
+        )
 
 
 def make_grid(parameters: Any, names: Collection[str]) -> Grid:
@@ -50,7 +52,11 @@ def make_grid(parameters: Any, names: Collection[str]) -> Grid:
     sizes = {name: len(array) for name, array in arrays.items() if array.ndim}
     check_point_count(prod(sizes.values()))
     mesh = np.meshgrid(*(arrays[name] for name in sizes), indexing="ij")
-    values = {name: np.broadcast_to(array, prod(sizes.values())) for name, array in arrays.items() if not array.ndim}
+    values = {
+        name: np.broadcast_to(array, prod(sizes.values()))
+        for name, array in arrays.items()
+        if not array.ndim
+    }
     values |= {name: axis.ravel() for name, axis in zip(sizes, mesh, strict=True)}
     coordinates = {name: ((name,) * array.ndim, array) for name, array in arrays.items()}
     return Grid({name: values[name] for name in arrays}, sizes, coordinates)
@@ -93,7 +99,7 @@ def _numbers(name: str, given: Any) -> np.ndarray:
         array = np.array(None)
     if array.dtype.kind == "c":
         raise InputError(
-            f"Parameter {name!r} is complex. Use two real ones, joined by a function as coefficient."
+            f"Parameter {name!r} is complex. Use two real ones, and a function as coefficient."
         )
     if array.dtype.kind not in "iuf" or array.ndim > 1:
         raise InputError(f"Parameter {name!r} must be a number or a flat list of numbers.")

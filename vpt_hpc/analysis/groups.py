@@ -34,7 +34,7 @@ class Group:
     ) -> None:
         self.world, self.team, self.count = world, team, count
         self.index = world.rank * count // world.size
-        self._leaders = leaders.comm if team.rank == 0 and count > 1 else None
+        self._leaders: Any = leaders.comm if team.rank == 0 and count > 1 else None
         self._show, self._is_stopping = show, is_stopping
         self._reports = [(_WORKING, 0)] * count
         self._sending: list[Any] = []
@@ -112,5 +112,8 @@ def grouped(
     is_stopping: Callable[[], bool] = lambda: False,
 ) -> Iterator[Group]:
     """Divide the ranks into `count` groups of nearly equal size."""
-    with world.split(world.rank * count // world.size) as team, world.split(min(team.rank, 1)) as leaders:
+    with (
+        world.split(world.rank * count // world.size) as team,
+        world.split(min(team.rank, 1)) as leaders,
+    ):
         yield Group(world, team, leaders, count, show, is_stopping)

@@ -44,11 +44,16 @@ def make_options(given: Mapping[str, Any], without: tuple[str, ...] = ()) -> Opt
         raise InputError(f"tol must be a number between 0 and 1, such as 1e-8, not {tol!r}.")
     if "order" in checked:
         if checked.get("method") == "pointwise":
-            raise InputError('order has no effect with method = "pointwise". Leave one of them out.')
+            raise InputError(
+                'order has no effect with method = "pointwise". Leave one of them out.'
+            )
         orders = whole_numbers(checked["order"], "order", 0)
         checked["order"] = orders if isinstance(checked["order"], list | tuple) else orders[0]
     if "ranks_per_group" in checked:
-        checked["ranks_per_group"] = whole_numbers(checked["ranks_per_group"], "ranks_per_group", 1, 1)[0]
+        checked["ranks_per_group"] = whole_numbers(
+            checked["ranks_per_group"], "ranks_per_group", 1, 1
+        )[0]
     if "memory" in checked:
         checked["memory"] = parse_size(checked["memory"])
-    return Options(**checked | {"tol": float(tol)})
+    checked["tol"] = float(tol)
+    return Options(**checked)

@@ -21,7 +21,7 @@ _ROWS_WORTH_A_RANK = 40_000
 _MAX_RANKS_FOR_SPEED = 8
 """Block Jacobi needs twice the iterations with 8 blocks, so only memory justifies more."""
 _MAX_SERIES = 2000
-_SNAPSHOT_BASIS = 200
+_SNAPSHOT_BASIS = 140
 _SERIES_IN_A_BASIS = 6
 
 
@@ -105,13 +105,14 @@ def _solvers_to_try(costs: Costs, work: Workload, options: Options) -> list[str]
         raise InputError('This PETSc has no MUMPS. Use linear = "ilu", or a PETSc built with it.')
     if options.linear != "auto":
         return [options.linear]
-    # In a sweep, the series of one LU anchor is worth about 20 iterative anchors.
-    worth = 20 if work.points > 50 and options.method != "pointwise" else 2
-    is_cheap = costs.lu_seconds < max(0.25, worth * costs.ilu_seconds)
+    # The series of one LU anchor is worth a few iterative anchors, each cheaper than a cold solve.
+    is_cheap = costs.lu_seconds < max(0.01, 2 * costs.ilu_seconds)
     return ["lu", "ilu"] if is_cheap and engine().has_lu else ["ilu"]
 
 
-def _group_sizes(costs: Costs, work: Workload, options: Options, linear: str, ranks: int) -> list[int]:
+def _group_sizes(
+    costs: Costs, work: Workload, options: Options, linear: str, ranks: int
+) -> list[int]:
     """The fastest size first, then larger ones, which need less memory a rank."""
     if options.ranks_per_group:
         return [options.ranks_per_group]
@@ -129,7 +130,7 @@ def _order(costs: Costs, work: Workload, options: Options, method: str, linear: 
         if not isinstance(options.order, int) and len(options.order) != work.directions:
             raise InputError(
                 f"order has {len(options.order)} entries, but the sweep varies the model in "
-                f"{work.directions} independent direction(s). Give one for each, or a single number."
+                f"{work.directions} direction(s). Give one for each, or a single number."
             )
         if (size := series_size(options.order, work.directions)) > _MAX_SERIES:
             raise TooLargeError(f"That order has {size:,} terms, past {_MAX_SERIES:,}. Lower it.")
@@ -153,7 +154,11 @@ def _budget(method: str, series: int, work: Workload, room: int) -> tuple[Budget
     wanted = _SNAPSHOT_BASIS if series == 1 else _SERIES_IN_A_BASIS * series
     basis = max(least, min(wanted, room // copies))
     usual = min(basis, work.points * series, max(2 * series, 14 ** min(work.directions, 3)))
-    return Budget(series, basis, max(basis, room - (copies - 1) * basis)), copies * least, copies * usual
+    return (
+        Budget(series, basis, max(basis, room - (copies - 1) * basis)),
+        copies * least,
+        copies * usual,
+    )
 
 
 def _check_indices(sector: Sector, costs: Costs, ranks: int) -> None:

@@ -19,7 +19,15 @@ def progress(total: int, is_shown: bool) -> Iterator[Callable[[int], None]]:
     if not is_shown:
         yield lambda done: None
     elif _is_interactive():
-        with tqdm(total=total, unit=" points", delay=0.5, leave=False, smoothing=0, miniters=0, ncols=None if sys.stderr.isatty() else 80) as bar:
+        with tqdm(
+            total=total,
+            unit=" points",
+            delay=0.5,
+            leave=False,
+            smoothing=0,
+            miniters=0,
+            ncols=None if sys.stderr.isatty() else 80,
+        ) as bar:
             yield lambda done: bar.update(done - bar.n)
     else:
         started = printed = time.monotonic()
@@ -28,7 +36,11 @@ def progress(total: int, is_shown: bool) -> Iterator[Callable[[int], None]]:
             nonlocal printed
             if (now := time.monotonic()) > printed + _LINE_SECONDS:
                 printed = now
-                print(f"{done:,} of {total:,} points after {now - started:.0f} s", file=sys.stderr, flush=True)
+                print(
+                    f"{done:,} of {total:,} points after {now - started:.0f} s",
+                    file=sys.stderr,
+                    flush=True,
+                )
 
         yield line
 

@@ -35,7 +35,7 @@ def partial_trace(orbits: Orbits, vector: np.ndarray, sites: Sequence[int]) -> n
     """The reduced density matrix of some sites, without forming the whole one."""
     dims = orbits.sector.dims
     kept = [dims[site] for site in sites]
-    letters = np.indices(np.square(kept)).reshape(len(kept), -1)
+    letters = np.indices([dim**2 for dim in kept]).reshape(len(kept), -1)
     own = string_strides(dims)[list(sites)] @ letters
     others, weights = identity_strings(dims, without=sites)
     components = orbits.isometry(np.add.outer(own, others).ravel()) @ vector
@@ -53,7 +53,9 @@ class Readout:
         self.spectral = {n: o for n, o in observables.items() if isinstance(o, SpectralFunction)}
         self._expectations: list[Expectation] = []
         self.count = 1
-        self.columns = {n: self._add(o) for n, o in observables.items() if isinstance(o, Expectation)}
+        self.columns = {
+            n: self._add(o) for n, o in observables.items() if isinstance(o, Expectation)
+        }
         self.cutoffs = {
             name: self._add(top).start
             for name, top in top_levels(model).items()

@@ -50,7 +50,9 @@ class Outcome:
 def solve(task: Task, world: Team, journal: Journal, *, show_progress: bool) -> Outcome:
     """Leave no point pending. Every rank returns the same outcome."""
     started, readout = perf_counter(), task.readout
-    table = Table(task.grid.count, readout.count, len(readout.spectral), task.sector.size * task.keeps_vectors)
+    table = Table(
+        task.grid.count, readout.count, len(readout.spectral), task.sector.size * task.keeps_vectors
+    )
     with world.agreeing():
         journal.restore(table)
     resumed = int(np.count_nonzero(~table.pending))
@@ -79,7 +81,9 @@ def solve(task: Task, world: Team, journal: Journal, *, show_progress: bool) -> 
                 if group.team.rank == 0:
                     journal.save(table, True)
         _share(table, points, group)
-        counts = sum(world.gather(problem.solver.counts if group.team.rank == 0 else Counter()), Counter())
+        counts = sum(
+            world.gather(problem.solver.counts if group.team.rank == 0 else Counter()), Counter()
+        )
 
     unaudited = np.flatnonzero(~table.audited)
     nearby = trust.interpolated_sensitivities(table, problem.places, unaudited)
@@ -92,14 +96,21 @@ def solve(task: Task, world: Team, journal: Journal, *, show_progress: bool) -> 
 def _region(places: np.ndarray, pending: np.ndarray, group: Group) -> np.ndarray:
     """This group's share of the points that are left, and of those that are done."""
     kinds = np.flatnonzero(pending), np.flatnonzero(~pending)
-    return np.sort(np.concatenate([kind[geometry.divide(places[kind], group.count)[group.index]] for kind in kinds]))
+    return np.sort(
+        np.concatenate(
+            [kind[geometry.divide(places[kind], group.count)[group.index]] for kind in kinds]
+        )
+    )
 
 
 def _cover(problem: SteadyProblem, points: np.ndarray, group: Group, journal: Journal) -> None:
     """Cover, audit, and reopen what the audits of any group put in doubt, until nothing is."""
     table, plan, operator = problem.table, problem.task.plan, problem.operator
     covering = Covering(
-        problem, plan.method, plan.budget, lambda point, vectors: journal.save_anchor(operator, point, vectors)
+        problem,
+        plan.method,
+        plan.budget,
+        lambda point, vectors: journal.save_anchor(operator, point, vectors),
     )
     with group.working():
         for point, vectors in journal.anchors(operator) if table.pending[points].any() else ():
@@ -115,7 +126,10 @@ def _cover(problem: SteadyProblem, points: np.ndarray, group: Group, journal: Jo
         problem.must_audit[suspects] = problem.must_audit[doubted[table.anchor[doubted]]] = True
         table.pending[doubted] = True
         if not group.world.sum(len(suspects) + len(doubted)):
-            return
+            break
+    if problem.task.initial_state is not None:
+        with group.working():
+            problem.relax(points, problem.task.initial_state)
 
 
 def _share(table: Table, points: np.ndarray, group: Group) -> None:

@@ -32,7 +32,12 @@ class State:
     """
 
     def __init__(
-        self, model: Model, values: Mapping[str, np.ndarray], sector: Sector, vector: np.ndarray, residual: float
+        self,
+        model: Model,
+        values: Mapping[str, np.ndarray],
+        sector: Sector,
+        vector: np.ndarray,
+        residual: float,
     ) -> None:
         self._model, self._values, self._sector, self._vector = model, values, sector, vector
         self.residual = residual
@@ -42,13 +47,15 @@ class State:
         return Orbits(self._sector)
 
     def expect(self, observable: Any) -> float | complex:
-        """Tr(Oρ) for an operator, real if it is Hermitian, or the model's observable of that name."""
+        """Tr(Oρ) for an operator, real if it is Hermitian, or the observable of that name."""
         kind = to_observable(self._model, observable, "The operator")
         if isinstance(kind, Purity):
             return float(self._vector @ self._vector)
         if not isinstance(kind, Expectation):
             return kind.evaluate(np.linalg.eigvalsh(self.density_matrix()))[0]
-        value = functional(self._orbits, kind.operator.total(), range(self._sector.size)) @ self._vector
+        value = (
+            functional(self._orbits, kind.operator.total(), range(self._sector.size)) @ self._vector
+        )
         value = kind.offset + value * (kind.factor.at(self._values, 1)[0] if kind.factor else 1)
         return float(value.real) if kind.is_real else complex(value)
 
@@ -60,7 +67,9 @@ class State:
             return to_operator(self._orbits.embed(self._vector), self._sector.dims)
         kept = whole_numbers(sites, "sites", 0)
         if max(kept) >= len(dims) or len(set(kept)) < len(kept):
-            raise InputError(f"sites must be different numbers from 0 to {len(dims) - 1}, not {sites}.")
+            raise InputError(
+                f"sites must be different numbers from 0 to {len(dims) - 1}, not {sites}."
+            )
         size = prod(dims[site] for site in kept)
         if self._model._lattice is not None:
             require_memory(128 * size**2, "That reduced density matrix", "Keep fewer sites.")
@@ -81,9 +90,16 @@ class State:
 
 
 def steady_state(
-    model: Model, parameters: Mapping[str, float] | None = None, *, comm: Any = None, **solver: Any
+    model: Model,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    initial_state: Any = None,
+    comm: Any = None,
+    **solver: Any,
 ) -> State:
     """Solve Lρ = 0 with Tr ρ = 1 at one point. Raises `SolveError` if it cannot be trusted.
+
+    If there are several steady states, an `initial_state` selects its long-time limit.
 
     >>> from vpt_hpc import models
     >>> state = steady_state(models.kerr(30), {"Delta": 0, "K": 10, "F": 10, "kappa": 1})
@@ -94,9 +110,19 @@ def steady_state(
     resources = Resources.of(world)
     with world.agreeing():
         options = make_options(solver, without=("method", "order"))
-        task = prepare(model, {} if parameters is None else parameters, {}, options, resources, keep_vectors=True)
+        task = prepare(
+            model,
+            {} if parameters is None else parameters,
+            {},
+            options,
+            resources,
+            keep_vectors=True,
+            initial_state=initial_state,
+        )
         if task.grid.sizes:
-            raise InputError("steady_state takes one number for each parameter. Use sweep for more.")
+            raise InputError(
+                "steady_state takes one number for each parameter. Use sweep for more."
+            )
     table = solve(task, world, Journal(), show_progress=False).table
     if table.reasons:
         raise SolveError(f"No steady state to trust: {table.reasons[0]}.")

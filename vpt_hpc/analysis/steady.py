@@ -1,5 +1,6 @@
 """The steady-state problem as the covering algorithm sees it: full solves and reduced ones."""
 
+import weakref
 from collections.abc import Callable
 
 import numpy as np
@@ -7,17 +8,18 @@ import numpy as np
 from symmetry.basis import to_operator
 from symmetry.sector import Orbits
 
+from ..linalg.iterative import IterativeSolver
 from ..linalg.operator import Operator
-from ..linalg.solvers import SINGULAR, DirectSolver, IterativeSolver, Solver
+from ..linalg.solvers import ROUNDING, SINGULAR, DirectSolver, Solver
 from ..variational import reduced
-from ..variational.covering import Attempt
+from ..variational.problem import Attempt
 from ..variational.series import Series, expand
 from ..variational.subspace import Subspace
-from . import trust
+from . import limit, trust
 from .table import Table
 from .task import Task
 
-_SNAPSHOT_MARGIN = 0.1
+_SNAPSHOT_MARGIN = 0.3
 """A recycled state must beat the tolerance, or its error fails the points built from it."""
 _THOROUGH_AUDIT_ROWS = 100_000
 
@@ -31,6 +33,8 @@ def make_solver(task: Task, operator: Operator, heartbeat: Callable[[], None]) -
 class SteadyProblem:
     """Fills `table`. Collective over the solver's team, whose heartbeat it calls at each step."""
 
+    sought = 1
+
     def __init__(self, task: Task, orbits: Orbits, solver: Solver, table: Table) -> None:
         self.task, self.solver, self.table, self._orbits = task, solver, table, orbits
         self.operator, self.team = solver.operator, solver.operator.team
@@ -38,11 +42,16 @@ class SteadyProblem:
         self.places, self.pending = task.grid.places(), table.pending
         self.functionals = task.readout.functionals(orbits, self.operator.rows)
         self.must_audit = np.zeros(len(self.places), bool)
-        self.must_audit[trust.sentinels(self.places, [g.weights for g in task.liouvillian.generators])] = True
+        self.must_audit[
+            trust.sentinels(self.places, [g.weights for g in task.liouvillian.generators])
+        ] = True
         self.resolution = task.options.tol / 100
         self._trace = self.functionals[:, 0]
         self._spans = np.ptp(self.weights, axis=0)
         self._latest_state: np.ndarray | None = None
+        self._latest_attempt: (
+            tuple[Callable[[], object], np.ndarray, reduced.ReducedStates] | None
+        ) = None
         self._latest_series: tuple[int, Series] | None = None
 
     def subspace(self, capacity: int) -> Subspace:
@@ -57,10 +66,13 @@ class SteadyProblem:
         allowed = self._allowed(points, states.sensitivities[:, 0])
         with np.errstate(all="ignore"):
             excess = np.where(allowed > 0, states.residuals / allowed, np.inf)
-        passed = excess <= 1
+        self._latest_attempt = weakref.ref(space), points, states
+        passed = (excess <= 1) & self.pending[points]
         accepted, coordinates, table = points[passed], states.coordinates[passed], self.table
         table.residual[accepted] = states.residuals[passed]
-        table.sensitivities[accepted] = np.maximum(table.sensitivities[accepted], states.sensitivities[passed])
+        table.sensitivities[accepted] = np.maximum(
+            table.sensitivities[accepted], states.sensitivities[passed]
+        )
         table.readouts[accepted] = coordinates @ space.readouts.T
         table.norm[accepted] = np.linalg.norm(coordinates, axis=1)
         if self.task.keeps_vectors or self.task.readout.spectral:
@@ -72,12 +84,16 @@ class SteadyProblem:
         return Attempt(states.coordinates[:, None], excess)
 
     def reduced_states(self, space: Subspace, points: np.ndarray) -> reduced.ReducedStates:
-        if self.task.plan.method != "pt" or self._latest_series is None:
-            return reduced.steady_states(space, self.weights[points], self._allowed(points))
+        if self.task.plan.method == "multipoint":
+            return reduced.least_squares_first(space, self.weights[points], self._allowed(points))
+        if self.task.plan.method == "vpt" or self._latest_series is None:
+            return reduced.galerkin_first(space, self.weights[points], self._allowed(points))
         centre, series = self._latest_series
         steps = (self.weights[points] - self.weights[centre])[:, 1:] / self._spans[1:]
         terms = space.basis.overlaps(series.basis.vectors) @ series.terms
-        return reduced.given_states(space, self.weights[points], series.coefficients(steps) @ terms.T)
+        return reduced.given_states(
+            space, self.weights[points], series.coefficients(steps) @ terms.T
+        )
 
     def anchor(self, point: int, space: Subspace | None, expand: bool) -> np.ndarray:
         self.solver.heartbeat()
@@ -89,8 +105,7 @@ class SteadyProblem:
         if reason:
             table.reasons[int(point)] = reason
             return np.empty((len(state), 0))
-        table.readouts[point] = self.team.sum(state @ self.functionals)
-        self._keep(point, state)
+        self._record(point, state)
         self._latest_state = state
         return self._recyclable(point, state, recycles)
 
@@ -100,9 +115,42 @@ class SteadyProblem:
             return state[:, None]
         accuracy = 1e-9 if self.solver.is_direct else self.task.options.tol / 100
         directions = np.diag(self._spans)[1:]
-        series = expand(self.solver, state, directions, plan.order, accuracy=accuracy, plain=plan.method == "pt")
+        series = expand(
+            self.solver, state, directions, plan.order, accuracy=accuracy, plain=plan.method == "pt"
+        )
         self._latest_series = point, series
         return series.basis.vectors
+
+    def relax(self, points: np.ndarray, initial_state: np.ndarray) -> None:
+        """Where the steady state is not unique, take the one that the initial state leads to."""
+        table, rows = self.table, self.operator.rows
+        points = np.array(
+            [p for p in points[table.flagged[points]] if table.reasons[p].startswith(trust.SEVERAL)]
+        )
+        if not len(points):
+            return
+        with limit.stepping_operator(self.task.liouvillian, self._orbits, self.team) as operator:
+            solver = make_solver(self.task, operator, self.solver.heartbeat)
+            for point in points:
+                solver.heartbeat()
+                found = limit.long_time_limit(
+                    solver, self.weights[point], initial_state[rows.start : rows.stop]
+                )
+                table.changed[point] = True
+                if found is None:
+                    table.reasons[point] = trust.UNSETTLED
+                    continue
+                del table.reasons[point]
+                state, table.residual[point] = found
+                table.norm[point] = self.team.norms(state)
+                scales = self.team.norms(self._traceless(self.functionals[:, 1:]))
+                table.sensitivities[point] = np.r_[1, scales] / limit.STEP_RATE
+                self._record(point, state)
+            self.solver.counts += solver.counts
+
+    def _record(self, point: int, state: np.ndarray) -> None:
+        self.table.readouts[point] = self.team.sum(state @ self.functionals)
+        self._keep(point, state)
 
     def _keep(self, point: int, state: np.ndarray) -> None:
         if self.task.keeps_vectors:
@@ -112,7 +160,9 @@ class SteadyProblem:
             populations = np.linalg.eigvalsh(to_operator(components, self.task.sector.dims))
             self.table.spectral[point] = [function.evaluate(populations) for function in functions]
 
-    def _solve(self, point: int, space: Subspace | None, margin: float) -> tuple[np.ndarray, str | None]:
+    def _solve(
+        self, point: int, space: Subspace | None, margin: float
+    ) -> tuple[np.ndarray, str | None]:
         """The state with its residual and sensitivities stored, or a reason to flag it."""
         table, tol = self.table, self.task.options.tol
         state = self._latest_state
@@ -121,10 +171,10 @@ class SteadyProblem:
         self.solver.move_to(self.weights[point])
         needs_audit = self.solver.is_direct or space is None or self.must_audit[point]
         if space is not None and not self.solver.is_direct:
-            estimate = reduced.steady_states(space, self.weights[[point]], np.zeros(1))
-            if np.isfinite(estimate.residuals[0]):
-                state = space.basis.combine(estimate.coordinates[0])
-            known = np.maximum(table.sensitivities[point], estimate.sensitivities[0])
+            estimates, row = self._estimate(space, point)
+            if np.isfinite(estimates.residuals[row]):
+                state = space.basis.combine(estimates.coordinates[row])
+            known = np.maximum(table.sensitivities[point], estimates.sensitivities[row])
             needs_audit |= known[0] * self.damping[point] > trust.AMPLIFICATION
             table.sensitivities[point] = known
 
@@ -135,7 +185,7 @@ class SteadyProblem:
             return state, trust.NOT_UNIQUE
         if not table.residual[point] <= tol * self.damping[point]:
             reached = table.residual[point] / self.damping[point]
-            remedy = "Raise tol" if failure == "rounding error" else 'Try linear = "lu"'
+            remedy = "Raise tol" if failure == ROUNDING else 'Try linear = "lu"'
             return state, f"the residual {reached:.1e} is above tol because of {failure}. {remedy}"
         if needs_audit and (reason := self._audit(point, state)):
             return state, reason
@@ -150,7 +200,17 @@ class SteadyProblem:
             )
         return state, None
 
-    def _converge(self, point: int, guess: np.ndarray | None, target: float) -> tuple[np.ndarray, str | None]:
+    def _estimate(self, space: Subspace, point: int) -> tuple[reduced.ReducedStates, int]:
+        """Reduced states that include the point's, and its row. The attempt it failed has them."""
+        if self._latest_attempt is not None:
+            attempted_in, points, states = self._latest_attempt
+            if attempted_in() is space and point in points:
+                return states, int(np.argmax(points == point))
+        return self.reduced_states(space, np.array([point])), 0
+
+    def _converge(
+        self, point: int, guess: np.ndarray | None, target: float
+    ) -> tuple[np.ndarray, str | None]:
         """Solve until ‖Lρ‖ at unit trace, which the border can hide, is below the target."""
         right_side = np.zeros((len(self._trace), 1))
         if self.operator.rows.start == 0 and len(right_side):
@@ -161,14 +221,15 @@ class SteadyProblem:
             solution = self.solver.solve(right_side, goal, guess=state[:, None])
             with np.errstate(all="ignore"):
                 state = solution.vectors[:, 0] / self.team.sum(solution.vectors[:, 0] @ self._trace)
-                terms = (w * self.operator.apply_term(k, state) for k, w in enumerate(self.weights[point]))
-                residual = float(self.team.norms(np.sum(list(terms), axis=0)))
+                residual = float(
+                    self.team.norms(self.operator.apply(self.weights[point], state, border=False))
+                )
             if residual <= target or solution.failure or self.solver.is_direct:
                 break
             goal = solution.residuals[0] * target / residual / 2
         self.table.residual[point], self.table.norm[point] = residual, self.team.norms(state)
         is_singular = self.solver.is_direct and not np.isfinite(residual)
-        return state, SINGULAR if is_singular else solution.failure or "rounding error"
+        return state, SINGULAR if is_singular else solution.failure or ROUNDING
 
     def _audit(self, point: int, state: np.ndarray) -> str | None:
         """Find the sensitivities by adjoint solves, which also tests that the state is unique.
@@ -177,14 +238,21 @@ class SteadyProblem:
         it. A random one does, by one part in √size.
         """
         size, table = self.operator.size, self.table
-        own, noise, observables = state / table.norm[point], self.operator.noise(), self.functionals[:, 1:]
+        own, noise, observables = (
+            state / table.norm[point],
+            self.operator.noise(),
+            self.functionals[:, 1:],
+        )
         scales = self.team.norms(self._traceless(observables))
         if self.solver.is_direct:
             probes, precision = np.column_stack([own, noise, observables]), 1e-3
         elif size <= _THOROUGH_AUDIT_ROWS:
             probes, precision = (own + noise)[:, None], 0.01 / np.sqrt(size)
         else:
-            probes, precision = (own + observables @ (1 / np.where(scales > 0, scales, np.inf)))[:, None], 0.02
+            probes, precision = (
+                (own + observables @ (1 / np.where(scales > 0, scales, np.inf)))[:, None],
+                0.02,
+            )
         solution = self.solver.solve(probes, precision * self.team.norms(probes), transpose=True)
         found = np.nan_to_num(self.team.norms(self._traceless(solution.vectors)), nan=np.inf)
         table.audited[point] = True
@@ -192,7 +260,10 @@ class SteadyProblem:
             table.sensitivities[point] = np.inf if solution.failure else found[0] * np.r_[1, scales]
             return trust.UNVERIFIED if solution.failure else None
         table.sensitivities[point] = np.r_[found[:2].max(), found[2:]]
-        if max(found[0], found[1] * np.sqrt(size)) * self.damping[point] > trust.SINGULAR_SENSITIVITY:
+        if (
+            max(found[0], found[1] * np.sqrt(size)) * self.damping[point]
+            > trust.SINGULAR_SENSITIVITY
+        ):
             table.sensitivities[point] = np.inf
             return trust.NOT_UNIQUE
         return None

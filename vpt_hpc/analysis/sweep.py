@@ -13,11 +13,12 @@ from symmetry.sector import Orbits
 from ..errors import AccuracyWarning
 from ..linalg import team_of
 from ..models.model import Model
+from ..parallel import Team
 from .dataset import to_dataset
 from .options import make_options
 from .plan import Resources
 from .solve import Journal, solve
-from .task import prepare, require_density_matrices
+from .task import Task, prepare, require_density_matrices
 
 
 def sweep(
@@ -26,6 +27,7 @@ def sweep(
     *,
     observables: Sequence[str] | Mapping[str, Any] | None = None,
     keep_states: bool = False,
+    initial_state: Any = None,
     progress: bool = True,
     comm: Any = None,
     **solver: Any,
@@ -34,7 +36,8 @@ def sweep(
 
     Each sequence in `parameters` is one axis of a grid. A list of dictionaries gives scattered
     points instead. `solver` takes the `[solver]` keys of a job. A point that cannot be trusted
-    has NaN values, `converged` false and a `reason`, and causes an `AccuracyWarning`.
+    has NaN values, `converged` false and a `reason`, and causes an `AccuracyWarning`. Where
+    there are several steady states, an `initial_state` selects its long-time limit.
 
     >>> from vpt_hpc import models
     >>> data = sweep(models.xyz((2, 2)), {"Jx": 0.9, "Jy": [0.9, 1.2], "Jz": 1, "gamma": 1})
@@ -45,16 +48,37 @@ def sweep(
     resources = Resources.of(world)
     with world.agreeing():
         options = make_options(solver)
-        task = prepare(model, parameters, observables, options, resources, keep_vectors=keep_states)
+        task = prepare(
+            model,
+            parameters,
+            observables,
+            options,
+            resources,
+            keep_vectors=keep_states,
+            initial_state=initial_state,
+        )
         if keep_states:
-            require_density_matrices(task.sector, (8 + 2 * task.grid.count) * resources.ranks_a_node, "keep_states")
-    outcome = solve(task, world, Journal(), show_progress=progress)
-    data = to_dataset(task, outcome, world.size)
-    if keep_states:
-        orbits = Orbits(task.sector)
-        states = np.array([to_operator(orbits.embed(vector), task.sector.dims) for vector in outcome.table.vectors])
-        states[outcome.table.flagged] = np.nan
-        data["state"] = task.grid.shaped(states, "row", "column")
+            require_density_matrices(
+                task.sector, (8 + 2 * task.grid.count) * resources.ranks_a_node, "keep_states"
+            )
+    data = evaluate(task, world, Journal(), show_progress=progress)
     for line in data.attrs["warnings"].splitlines():
         warnings.warn(line, AccuracyWarning, stacklevel=2)
+    return data
+
+
+def evaluate(task: Task, world: Team, journal: Journal, *, show_progress: bool) -> xr.Dataset:
+    """The result of a task, on every rank."""
+    outcome = solve(task, world, journal, show_progress=show_progress)
+    data = to_dataset(task, outcome, world.size)
+    if task.keeps_vectors:
+        orbits = Orbits(task.sector)
+        states = np.array(
+            [
+                to_operator(orbits.embed(vector), task.sector.dims)
+                for vector in outcome.table.vectors
+            ]
+        )
+        states[outcome.table.flagged] = np.nan
+        data["state"] = task.grid.shaped(states, "row", "column")
     return data

@@ -15,7 +15,7 @@ from symmetry.sector import Orbits, Sector
 
 from ..errors import InputError
 from ..linalg import engine
-from ..linalg.operator import Operator
+from ..linalg.operator import Operator, identity_rows
 from ..machine import require_memory
 from ..models.liouvillian import Liouvillian
 from ..models.model import Model, select_observables
@@ -24,6 +24,7 @@ from ..models.symmetries import steady_sector
 from ..parallel import Team
 from .costs import Costs
 from .grid import Grid, make_grid
+from .limit import place_initial_state
 from .options import Options
 from .plan import Plan, Resources, Workload, make_plan
 from .readout import Readout, trace_functional
@@ -44,6 +45,7 @@ class Task:
     costs: Costs
     plan: Plan
     keeps_vectors: bool
+    initial_state: np.ndarray | None
 
 
 def prepare(
@@ -54,6 +56,7 @@ def prepare(
     resources: Resources,
     *,
     keep_vectors: bool = False,
+    initial_state: Any = None,
 ) -> Task:
     """Check every input and make the plan. Not collective."""
     if not isinstance(model, Model):
@@ -63,6 +66,9 @@ def prepare(
     _check_names(selected, grid)
     liouvillian = Liouvillian(model, grid.values, grid.count)
     sector = steady_sector(liouvillian, options.symmetry)
+    if initial_state is not None:
+        is_auto = isinstance(options.symmetry, str) and options.symmetry == "auto"
+        sector, initial_state = place_initial_state(initial_state, sector, is_auto)
     readout = Readout(model, sector, selected)
     for name in readout.spectral:
         require_density_matrices(sector, 8, f"Observable {name!r}")
@@ -71,11 +77,22 @@ def prepare(
         for name, observable in selected.items()
         if isinstance(observable, Expectation) and observable.factor
     }
-    costs = Costs.of(sector, liouvillian.terms)
+    costs = Costs.of(sector, liouvillian.terms, liouvillian.weights)
     point_bytes = 200 + 64 * readout.count + 16 * sector.size * keep_vectors
     work = Workload(grid.count, len(liouvillian.terms) - 1, readout.count, point_bytes)
     plan = make_plan(sector, costs, work, options, resources)
-    return Task(grid, liouvillian, sector, readout, factors, options, costs, plan, keep_vectors)
+    return Task(
+        grid,
+        liouvillian,
+        sector,
+        readout,
+        factors,
+        options,
+        costs,
+        plan,
+        keep_vectors,
+        initial_state,
+    )
 
 
 def require_density_matrices(sector: Sector, count: int, what: str) -> None:
@@ -89,10 +106,17 @@ def _check_names(observables: Mapping[str, Observable], grid: Grid) -> None:
     taken = set(RESERVED_NAMES) | {f"{name}_error" for name in observables}
     for kind, names in (("Parameter", grid.values), ("Observable", observables)):
         for name in names:
-            if not isinstance(name, str) or not name.strip() or "/" in name or not name.isprintable():
+            if (
+                not isinstance(name, str)
+                or not name.strip()
+                or "/" in name
+                or not name.isprintable()
+            ):
                 raise InputError(f"{kind} {name!r} needs a name of printable text, without '/'.")
             if name in taken:
-                raise InputError(f"{kind} {name!r} clashes with another name in the result. Rename it.")
+                raise InputError(
+                    f"{kind} {name!r} clashes with another name in the result. Rename it."
+                )
             taken.add(name)
 
 
@@ -111,7 +135,7 @@ def one_blas_thread() -> Any:
 def steady_operator(liouvillian: Liouvillian, orbits: Orbits, team: Team) -> Operator:
     """L with the trace subtracted from row 0, which turns its zero eigenvalue into −1."""
     rows, trace = team.share(orbits.size), trace_functional(orbits)
-    first_row = sp.eye_array(len(rows), 1, k=rows.start, format="csr")
+    first_row = identity_rows(rows, orbits.size)[:, :1]
     border = sp.csr_array(first_row @ trace / -trace[0, 0])
     border.sort_indices()
     terms = (orbits.block(term, rows) for term in liouvillian.terms)

@@ -18,15 +18,17 @@ RESOLVABLE = 1e-6
 """An estimated error below this is never flagged, even where `tol` asks for less."""
 SINGULAR_SENSITIVITY = 1e15
 
-NO_DAMPING = "several steady states: nothing is damped here. Give a rate above zero, or an initial_state"
+SEVERAL = "several steady states"
+NO_DAMPING = f"{SEVERAL}: nothing is damped here. Give a rate above zero, or an initial_state"
 NOT_UNIQUE = (
-    "several steady states, or a gap too small to tell from zero. "
+    f"{SEVERAL}, or a gap too small to tell from zero. "
     "Damp what is conserved, or give an initial_state"
 )
 UNVERIFIED = (
-    "several steady states, or a gap too small for ILU to resolve. "
+    f"{SEVERAL}, or a gap too small for ILU to resolve. "
     'Damp what is conserved, give an initial_state, or use linear = "lu"'
 )
+UNSETTLED = "the initial state relaxes too slowly for its limit to be resolved. Damp its slow modes"
 _NEIGHBOURS = 3
 _BENEFIT_OF_DOUBT = 10
 """Interpolated sensitivities are rough, so they reopen a point only if off by this factor."""

@@ -14,12 +14,17 @@ from ..parallel import Team
 _SAMPLED_ROWS = 2000
 
 
+def identity_rows(rows: range, size: int) -> sp.csr_array:
+    entries = np.ones(len(rows)), np.arange(rows.start, rows.stop), np.arange(len(rows) + 1)
+    return sp.csr_array(entries, shape=(len(rows), size))
+
+
 class Operator(ABC):
     """A(w) = Σ_k w_k T_k + B, with its rows spread over a team. Every method is collective.
 
     `terms` yields this rank's rows of each T_k. The `border` B, which makes a Liouvillian
-    invertible, is optional. An operator holds one LU factorisation and one preconditioner at a
-    time, and must be closed.
+    invertible, is optional. An operator holds one LU factorisation at a time. It must be
+    closed, which also frees its preconditioners.
     """
 
     def __init__(
@@ -37,16 +42,19 @@ class Operator(ABC):
         if border is not None:
             self._matrices.append(self._store(border))
 
-    def _weighted(self, weights: np.ndarray) -> list[tuple[float, Any]]:
-        return list(zip([*map(float, weights), 1.0], self._matrices, strict=False))
+    def _weighted(self, weights: np.ndarray, border: bool = True) -> list[tuple[float, Any]]:
+        pairs = zip([*weights.tolist(), float(border)], self._matrices, strict=False)
+        return [(weight, matrix) for weight, matrix in pairs if weight]
 
     def apply_term(self, index: int, block: np.ndarray, transpose: bool = False) -> np.ndarray:
         return self._multiply(self._matrices[index], block, transpose)
 
-    def apply(self, weights: np.ndarray, block: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """A(w) @ block, border included."""
+    def apply(
+        self, weights: np.ndarray, block: np.ndarray, transpose: bool = False, border: bool = True
+    ) -> np.ndarray:
+        """A(w) @ block."""
         total = np.zeros_like(block)
-        for weight, matrix in self._weighted(weights):
+        for weight, matrix in self._weighted(weights, border):
             total += weight * self._multiply(matrix, block, transpose)
         return total
 
@@ -55,12 +63,19 @@ class Operator(ABC):
 
         ILU copes with those two, so this is the size of what it drops.
         """
-        rows = sp.coo_array(sum(w * sample for w, sample in zip(weights, self._samples, strict=True)))
+        rows = sp.coo_array(
+            sum(w * sample for w, sample in zip(weights, self._samples, strict=True))
+        )
         squares = rows.data**2 * (rows.col != self.rows.start + self._sampled[rows.row])
         strongest = np.zeros(len(self._sampled))
         np.maximum.at(strongest, rows.row, squares)
         total, count = self.team.sum([squares.sum() - strongest.sum(), len(strongest)])
         return float(np.sqrt(max(total, 0) / count))
+
+    def metric(self) -> np.ndarray:
+        """G such that wᵀGw is the mean squared norm of a row of Σ w_k T_k."""
+        products = [[(left * right).sum() for right in self._samples] for left in self._samples]
+        return self.team.sum(products) / self.team.sum(len(self._sampled))
 
     def noise(self) -> np.ndarray:
         """A random unit vector: the same on every call and in every run on as many ranks."""
@@ -90,21 +105,8 @@ class Operator(ABC):
         """Solve with the LU factors. Also returns the library's reason if that failed."""
 
     @abstractmethod
-    def precondition(self, weights: np.ndarray, shift: float, fill: int) -> None:
-        """Compute an incomplete LU of A(w) − shift, with the given level of fill."""
-
-    @abstractmethod
-    def apply_preconditioner(self, vector: np.ndarray) -> np.ndarray: ...
-
-    @abstractmethod
-    def iterate(
-        self,
-        weights: np.ndarray,
-        right_side: np.ndarray,
-        settings: "Iteration",
-        transpose: bool,
-    ) -> tuple[np.ndarray, int, str | None]:
-        """A preconditioned Krylov solve from zero: the vector, the iterations, and any failure."""
+    def precondition(self, weights: np.ndarray, shift: float, fill: int) -> "Preconditioner":
+        """An incomplete LU of A(w) − shift, with the given level of fill."""
 
     @abstractmethod
     def close(self) -> None: ...
@@ -124,6 +126,23 @@ class Iteration:
     limit: int
     restart: int | None
     heartbeat: Callable[[], None]
+
+
+class Preconditioner(ABC):
+    """Incomplete factors M, which serve solves at other weights too."""
+
+    @abstractmethod
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        """M⁻¹ @ vector."""
+
+    @abstractmethod
+    def iterate(
+        self, weights: np.ndarray, right_side: np.ndarray, settings: Iteration, transpose: bool
+    ) -> tuple[np.ndarray, int, str | None]:
+        """A Krylov solve with A(w) from zero: the vector, the iterations, and any failure."""
+
+    @abstractmethod
+    def close(self) -> None: ...
 
 
 @dataclass(frozen=True)

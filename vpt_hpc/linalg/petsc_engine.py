@@ -4,8 +4,9 @@ Objects carry no options prefix, so PETSC_OPTIONS reaches them under PETSc's usu
 destroyed explicitly, because Python's collector does not free parallel ones.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import mpi4py
@@ -17,7 +18,7 @@ from slepc4py import SLEPc
 
 from ..errors import Error, InputError
 from ..parallel import Team
-from .operator import Engine, Iteration, Operator
+from .operator import Engine, Iteration, Operator, Preconditioner, identity_rows
 
 SCALAR: Any = PETSc.ScalarType
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
@@ -88,7 +89,7 @@ class PetscOperator(Operator):
         self._shell.setUp()
         self._assembled: Any = None
         self._direct: Any = None
-        self._krylov: Any = None
+        self._krylovs: list[Any] = []
 
     def _store(self, rows: sp.csr_array) -> Any:
         indices = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
@@ -110,11 +111,24 @@ class PetscOperator(Operator):
             result[:, *column] = self._output.array_r.real
         return result
 
+    def apply(
+        self, weights: np.ndarray, block: np.ndarray, transpose: bool = False, border: bool = True
+    ) -> np.ndarray:
+        if block.ndim == 2 and block.shape[1] >= 4:
+            return super().apply(weights, block, transpose, border)
+        self._sum.weighted = self._weighted(weights, border)
+        return self._through_vectors(
+            partial(self._sum.multTranspose if transpose else self._sum.mult, None), block
+        )
+
     def _multiply(self, matrix: Any, block: np.ndarray, transpose: bool) -> np.ndarray:
         is_narrow = block.ndim == 1 or block.shape[1] < 4
         if is_narrow or transpose or self.size > _COLUMNWISE_ROWS or self.team.size > 1:
             return self._through_vectors(matrix.multTranspose if transpose else matrix.mult, block)
-        with destroying(self._dense(block)) as (dense,), destroying(matrix.matMult(dense)) as (image,):
+        with (
+            destroying(self._dense(block)) as (dense,),
+            destroying(matrix.matMult(dense)) as (image,),
+        ):
             return np.array(image.getDenseArray().real, order="F")
 
     def qr(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -140,8 +154,7 @@ class PetscOperator(Operator):
         """A(w) − shift, in a pattern that is the same for every w and has a whole diagonal."""
         structure = PETSc.Mat.Structure
         if self._assembled is None:
-            diagonal = sp.eye_array(len(self.rows), self.size, k=self.rows.start, format="csr")
-            self._assembled = self._store(diagonal)
+            self._assembled = self._store(identity_rows(self.rows, self.size))
             for matrix in sorted(self._matrices, key=lambda m: m.getInfo()["nz_used"]):
                 self._assembled.axpy(1, matrix, structure.DIFFERENT_NONZERO_PATTERN)
         self._assembled.zeroEntries()
@@ -176,7 +189,9 @@ class PetscOperator(Operator):
     @property
     def _uses_mumps(self) -> bool:
         """False only if PETSC_OPTIONS chose otherwise."""
-        return self._direct.pc.getType() == "lu" and self._direct.pc.getFactorSolverType() == "mumps"
+        return (
+            self._direct.pc.getType() == "lu" and self._direct.pc.getFactorSolverType() == "mumps"
+        )
 
     def substitute(self, block: np.ndarray, transpose: bool) -> tuple[np.ndarray, str | None]:
         ksp = self._direct
@@ -198,10 +213,9 @@ class PetscOperator(Operator):
         reason = ksp.getConvergedReason()
         return None if reason > 0 else _REASONS.get(reason, f"reason {reason}")
 
-    def precondition(self, weights: np.ndarray, shift: float, fill: int) -> None:
-        if self._krylov is not None:
-            self._krylov.destroy()
-        ksp = self._krylov = PETSc.KSP().create(self.comm)
+    def precondition(self, weights: np.ndarray, shift: float, fill: int) -> Preconditioner:
+        ksp = PETSc.KSP().create(self.comm)
+        self._krylovs = [*filter(None, self._krylovs), ksp]
         ksp.setOperators(self._shell, self._assemble(weights, shift))
         # Overlap wins back some of the couplings between ranks, at the price of a matrix copy.
         ksp.pc.setType("ilu" if self.team.size == 1 else "asm" if fill else "bjacobi")
@@ -210,42 +224,63 @@ class PetscOperator(Operator):
             ksp.pc.setUp()
             ksp.pc.setUpOnBlocks()
         ksp.pc.setReusePreconditioner(True)
+        return PetscPreconditioner(self, ksp)
 
-    def apply_preconditioner(self, vector: np.ndarray) -> np.ndarray:
-        return self._through_vectors(self._krylov.pc.apply, vector)
+    def close(self) -> None:
+        held = [self._direct, *self._krylovs, self._assembled, self._shell, *self._matrices]
+        for petsc_object in [*held, self._input, self._output, self._scratch]:
+            if petsc_object is not None:
+                petsc_object.destroy()
+
+
+class PetscPreconditioner(Preconditioner):
+    def __init__(self, operator: PetscOperator, ksp: Any) -> None:
+        self._operator, self._ksp = operator, ksp
+        self._method: tuple[str, int] | None = None
+        self._heartbeat: Callable[[], None] = lambda: None
+        self._interruption: BaseException | None = None
+        self._users_limit: int = PETSc.Options().getInt("ksp_max_it", 0)
+        self._users_target: float = PETSc.Options().getReal("ksp_atol", 0)
+        ksp.setMonitor(self._listen)
+
+    def apply(self, vector: np.ndarray) -> np.ndarray:
+        return self._operator._through_vectors(self._ksp.pc.apply, vector)
+
+    def _listen(self, ksp: Any, iteration: int, _: float) -> None:
+        # An exception must not unwind through PETSc, so end the iteration and raise after it.
+        try:
+            if iteration % 8 == 7 and self._interruption is None:
+                self._heartbeat()
+        except BaseException as error:
+            self._interruption = error
+            ksp.setTolerances(max_it=iteration)
 
     def iterate(
         self, weights: np.ndarray, right_side: np.ndarray, settings: Iteration, transpose: bool
     ) -> tuple[np.ndarray, int, str | None]:
-        ksp = self._krylov
-        self._sum.weighted = [pair for pair in self._weighted(weights) if pair[0]]
-        interruptions: list[BaseException] = []
-
-        def listen(_: Any, iteration: int, __: float) -> None:
-            # An exception must not unwind through PETSc, so end the iteration and raise after it.
-            try:
-                if iteration % 8 == 7 and not interruptions:
-                    settings.heartbeat()
-            except BaseException as error:
-                interruptions.append(error)
-                ksp.setTolerances(max_it=iteration)
-
-        ksp.cancelMonitor()
-        ksp.setMonitor(listen)
-        ksp.setTolerances(rtol=0, atol=settings.target, divtol=1e8, max_it=settings.limit)
-        method = "gmres" if settings.restart else "bcgs"
-        with default_options(ksp_type=method, ksp_pc_side="right", ksp_gmres_restart=settings.restart or 30):
-            ksp.setFromOptions()
-        solution = self._through_vectors(ksp.solveTranspose if transpose else ksp.solve, right_side)
-        if interruptions:
-            raise interruptions[0]
-        return solution, ksp.getIterationNumber(), self._failure(ksp)
+        ksp, operator = self._ksp, self._operator
+        method = ("gmres", settings.restart) if settings.restart else ("bcgs", 30)
+        if method != self._method:
+            self._method = method
+            ksp.setTolerances(rtol=0, divtol=1e8)
+            with default_options(
+                ksp_type=method[0], ksp_gmres_restart=method[1], ksp_pc_side="right"
+            ):
+                ksp.setFromOptions()
+        ksp.setTolerances(
+            atol=self._users_target or settings.target, max_it=self._users_limit or settings.limit
+        )
+        operator._sum.weighted = operator._weighted(weights)
+        self._heartbeat, self._interruption = settings.heartbeat, None
+        solution = operator._through_vectors(
+            ksp.solveTranspose if transpose else ksp.solve, right_side
+        )
+        if self._interruption is not None:
+            raise self._interruption
+        return solution, ksp.getIterationNumber(), operator._failure(ksp)
 
     def close(self) -> None:
-        held = [self._direct, self._krylov, self._assembled, self._shell, *self._matrices]
-        for petsc_object in [*held, self._input, self._output, self._scratch]:
-            if petsc_object is not None:
-                petsc_object.destroy()
+        self._ksp.destroy()
 
 
 def _version(numbers: tuple[int, ...]) -> str:

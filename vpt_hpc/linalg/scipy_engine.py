@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
-from .operator import Engine, Iteration, Operator
+from .operator import Engine, Iteration, Operator, Preconditioner
 
 _DENSE_ROWS, _DENSE_ROW_LENGTH = 6000, 16
 """Small blocks with long rows fill in almost completely, and LAPACK then beats SuperLU."""
@@ -17,7 +17,6 @@ _DENSE_ROWS, _DENSE_ROW_LENGTH = 6000, 16
 
 class ScipyOperator(Operator):
     _direct: Callable[[np.ndarray, bool], np.ndarray]
-    _incomplete: Any
 
     def _store(self, rows: sp.csr_array) -> sp.csr_array:
         return rows
@@ -26,14 +25,17 @@ class ScipyOperator(Operator):
         return (matrix.T if transpose else matrix) @ block
 
     def assembled(self, weights: np.ndarray) -> sp.csr_array:
-        return sp.csr_array(sum(weight * matrix for weight, matrix in self._weighted(weights)))
+        empty = sp.csr_array((self.size, self.size))
+        return sum((weight * matrix for weight, matrix in self._weighted(weights)), empty)
 
     def factorise(self, weights: np.ndarray) -> bool:
         matrix = self.assembled(weights)
         if self.size <= _DENSE_ROWS and matrix.nnz > _DENSE_ROW_LENGTH * self.size:
             with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
                 dense = scipy.linalg.lu_factor(matrix.toarray("F"), True, check_finite=False)
-            self._direct = lambda b, transpose: scipy.linalg.lu_solve(dense, b, transpose, False, False)
+            self._direct = lambda b, transpose: scipy.linalg.lu_solve(
+                dense, b, transpose, False, False
+            )
             return bool(dense[0].diagonal().all())
         try:
             factors = spla.splu(matrix.tocsc())
@@ -45,19 +47,31 @@ class ScipyOperator(Operator):
     def substitute(self, block: np.ndarray, transpose: bool) -> tuple[np.ndarray, str | None]:
         return self._direct(block, transpose), None
 
-    def precondition(self, weights: np.ndarray, shift: float, fill: int) -> None:
-        shifted = (self.assembled(weights) - shift * sp.eye_array(self.size)).tocsc()
+    def precondition(self, weights: np.ndarray, shift: float, fill: int) -> Preconditioner:
+        return ScipyPreconditioner(self, weights, shift, fill)
+
+    def close(self) -> None:
+        self._matrices.clear()
+
+
+class ScipyPreconditioner(Preconditioner):
+    def __init__(
+        self, operator: ScipyOperator, weights: np.ndarray, shift: float, fill: int
+    ) -> None:
+        self._operator = operator
+        shifted = (operator.assembled(weights) - shift * sp.eye_array(operator.size)).tocsc()
         self._incomplete = spla.spilu(
             shifted, 0.03 / 10**fill, 10 * (1 + fill), permc_spec="NATURAL", diag_pivot_thresh=0
         )
 
-    def apply_preconditioner(self, vector: np.ndarray) -> np.ndarray:
+    def apply(self, vector: np.ndarray) -> np.ndarray:
         return self._incomplete.solve(vector)
 
     def iterate(
         self, weights: np.ndarray, right_side: np.ndarray, settings: Iteration, transpose: bool
     ) -> tuple[np.ndarray, int, str | None]:
-        matrix = self.assembled(weights).T if transpose else self.assembled(weights)
+        matrix = self._operator.assembled(weights)
+        matrix = matrix.T if transpose else matrix
         iterations = 0
 
         def precondition(vector: np.ndarray) -> np.ndarray:
@@ -76,7 +90,11 @@ class ScipyOperator(Operator):
             if settings.restart:
                 cycles = 1 + settings.limit // settings.restart
                 solution, info = spla.gmres(
-                    product, restart=settings.restart, maxiter=cycles, callback_type="pr_norm", **shared
+                    product,
+                    restart=settings.restart,
+                    maxiter=cycles,
+                    callback_type="pr_norm",
+                    **shared,
                 )
             else:
                 solution, info = spla.bicgstab(product, maxiter=settings.limit, **shared)
@@ -84,7 +102,7 @@ class ScipyOperator(Operator):
         return norm * precondition(solution), iterations, failure
 
     def close(self) -> None:
-        self._matrices.clear()
+        del self._incomplete
 
 
 ENGINE = Engine(

@@ -17,7 +17,9 @@ def top_levels(model: Model) -> dict[str, Expectation]:
     """The top level's projector for each mode of 3 or more levels that has a or a² as a jump."""
     found = {}
     for name, site, lowering, top in _ladders(model):
-        jumps = [m for term in model._jumps for sites, m in term.operator.pieces if sites == (site,)]
+        jumps = [
+            m for term in model._jumps for sites, m in term.operator.pieces if sites == (site,)
+        ]
         losses = lowering, lowering @ lowering
         if any(_proportional(jump, loss) for jump in jumps for loss in losses if loss.nnz > 1):
             found[name] = Expectation(SiteOperator((((site,), top),), model._site_dims))

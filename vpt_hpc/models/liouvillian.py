@@ -1,13 +1,15 @@
 """A model at many points as one affine family of real matrices, L = Σ_k w_k L_k."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
 from symmetry import basis
-from symmetry.local import LocalSum, combine, largest
+from symmetry.local import LocalSum, Sites, combine, largest
 
 from ..errors import InputError
 from ..machine import require_memory
@@ -40,10 +42,9 @@ class Liouvillian:
         for term in model._jumps:
             rates = _rates(term, values, count)
             jumps = term.operator.pieces
-            dissipators = (
-                {sites: basis.dissipator(jump, [self.dims[s] for s in sites])} for sites, jump in jumps
+            self.generators.append(
+                Generator(term.label, _superoperator(basis.dissipator, jumps, self.dims), rates)
             )
-            self.generators.append(Generator(term.label, combine((1, d) for d in dissipators), rates))
             damping = np.maximum(damping, rates * max((_strength(j) for _, j in jumps), default=0))
         self.generators = [g for g in self.generators if g.superoperator and g.weights.any()]
         self.unit = float(np.median(damping[damping > 0])) if damping.any() else 1.0
@@ -53,6 +54,26 @@ class Liouvillian:
         self.weights, mixing = _affine_span(np.reshape(columns, (len(columns), count)).T)
         superoperators = [generator.superoperator for generator in self.generators]
         self.terms = [combine(zip(row, superoperators, strict=True)) for row in mixing]
+
+
+def _superoperator(
+    make: Callable[[sp.csr_array, list[int]], sp.csr_array],
+    pieces: Iterable[tuple[Sites, sp.csr_array]],
+    dims: tuple[int, ...],
+) -> LocalSum:
+    """Σ make(piece), computed once for each distinct matrix, as most bonds share theirs."""
+    made: dict[tuple[Any, ...], sp.csr_array] = {}
+    parts = []
+    for sites, matrix in pieces:
+        local_dims = [dims[site] for site in sites]
+        key = (
+            *local_dims,
+            *(array.tobytes() for array in (matrix.data, matrix.indices, matrix.indptr)),
+        )
+        if key not in made:
+            made[key] = make(matrix, local_dims)
+        parts.append((1, {sites: made[key]}))
+    return combine(parts)
 
 
 def _require_room(model: Model) -> None:
@@ -75,8 +96,8 @@ def _coherent_generators(model: Model, values: Values, count: int) -> list[Gener
         for part, turned in ((real, coefficient), (imaginary, 1j * coefficient)):
             part = {s: m for s, m in part.items() if largest(m) > HERMITIAN * largest(total[s])}
             if part and turned.real.any():
-                commutators = {s: basis.commutator(m, [dims[i] for i in s]) for s, m in part.items()}
-                generators.append(Generator(term.label, combine([(1, commutators)]), turned.real))
+                commutators = _superoperator(basis.commutator, part.items(), dims)
+                generators.append(Generator(term.label, commutators, turned.real))
             if part and np.abs(turned.imag).max() > HERMITIAN * np.abs(turned).max():
                 remainders.append(Generator(term.label, part, turned.imag))
     _check_cancel(remainders)
@@ -104,7 +125,9 @@ def _rates(term: Term, values: Values, count: int) -> np.ndarray:
     rates = term.coefficient.at(values, count)
     for rate in rates[(rates.real < 0) | (rates.imag != 0)][:1]:
         shown = rate if rate.imag else rate.real
-        raise InputError(f"{term.label} has the rate {shown:g}. Rates must be real and not negative.")
+        raise InputError(
+            f"{term.label} has the rate {shown:g}. Rates must be real and not negative."
+        )
     return rates.real
 
 

@@ -96,7 +96,9 @@ def _terms(given: Any, kind: str) -> list[Term]:
     for index, term in enumerate(given):
         coefficient, operator = term if _is_pair(term) else (1, term)
         label = f"{kind} {index}" + (f" ({coefficient!r})" if isinstance(coefficient, str) else "")
-        terms.append(Term(label, Coefficient(coefficient, label), to_site_operator(operator, label)))
+        terms.append(
+            Term(label, Coefficient(coefficient, label), to_site_operator(operator, label))
+        )
     return terms
 
 
@@ -133,7 +135,9 @@ def select_observables(model: Model, wanted: Any) -> dict[str, Observable]:
         if not all(isinstance(name, str) for name in names):
             raise InputError('Observables need names. Pass a dictionary, such as {"n": operator}.')
         wanted = {name: name for name in names}
-    return {name: to_observable(model, value, f"Observable {name!r}") for name, value in wanted.items()}
+    return {
+        name: to_observable(model, value, f"Observable {name!r}") for name, value in wanted.items()
+    }
 
 
 def to_observable(model: Model, value: Any, label: str) -> Observable:

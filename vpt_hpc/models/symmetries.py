@@ -76,7 +76,9 @@ def _permutation(given: Any, site_count: int) -> np.ndarray:
     if not isinstance(given, Sequence | np.ndarray) or sorted(map(str, given)) != sorted(
         map(str, range(site_count))
     ):
-        raise InputError(f"symmetry: {given!r} must list each site from 0 to {site_count - 1} once.")
+        raise InputError(
+            f"symmetry: {given!r} must list each site from 0 to {site_count - 1} once."
+        )
     return np.array(given, np.int64)
 
 

@@ -57,7 +57,7 @@ class Basis:
         """Add columns that are known to keep the basis orthonormal."""
         size = self.size + orthonormal.shape[1]
         if size > self._storage.shape[1]:
-            larger = np.empty((len(self._storage), 2 * size), order="F")
+            larger = np.empty((len(self._storage), size + self.size), order="F")
             larger[:, : self.size] = self.vectors
             self._storage = larger
         self._storage[:, self.size : size] = orthonormal

@@ -1,25 +1,54 @@
 """Choosing and dividing points. `places` has one row a point, inside the unit cube."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
-_MAX_CANDIDATES = 4000
+_MAX_CANDIDATES = 1500
 
 
-def spread(places: np.ndarray, count: int) -> np.ndarray:
-    """Indices of up to `count` points, each the farthest from those before it."""
-    if len(places) <= count:
-        return np.arange(len(places))
+def spread(places: np.ndarray, count: int, taken: np.ndarray, around: np.ndarray) -> np.ndarray:
+    """Indices of up to `count` points, each the farthest from `taken` and those before it.
+
+    Distances are stretched near the faces of the box `around` them, so that the points crowd
+    there like Chebyshev nodes. Evenly spaced ones would determine the edges poorly.
+    """
+    if len(places) <= count or not count:
+        return np.arange(min(count, len(places)))
     candidates = np.arange(len(places))
     if len(places) > (limit := max(_MAX_CANDIDATES, 4 * count)):
-        sample = np.random.default_rng(0).choice(len(places), limit, replace=False)
+        sample = np.random.default_rng(len(taken)).choice(len(places), limit, replace=False)
         candidates = np.union1d(sample, corners(places))
-    columns = np.ascontiguousarray(places[candidates].T)
-    distances = np.square(columns - columns.mean(axis=1, keepdims=True)).sum(axis=0) + 1e9
-    chosen = []
+    low, extent = around.min(axis=0), np.ptp(around, axis=0)
+
+    def stretched(given: np.ndarray) -> np.ndarray:
+        relative = np.clip(2 * (given - low) / np.where(extent > 0, extent, 1) - 1, -1, 1)
+        return extent * np.arcsin(0.95 * relative)
+
+    where = stretched(places[candidates])
+    if len(taken):
+        distances = KDTree(stretched(taken)).query(where)[0] ** 2
+    else:
+        distances = np.square(where).sum(axis=1) + 1e3
+    columns, chosen = np.ascontiguousarray(where.T), []
     for _ in range(count):
         chosen.append(distances.argmax())
-        np.minimum(distances, np.square(columns - columns[:, chosen[-1:]]).sum(axis=0), out=distances)
+        to_latest = np.square(columns - columns[:, chosen[-1:]]).sum(axis=0)
+        np.minimum(distances, to_latest, out=distances)
     return np.unique(candidates[chosen])
+
+
+def apart(places: np.ndarray, count: int, taken: np.ndarray) -> np.ndarray:
+    """Indices of the first `count` points that are no nearer to each other than to `taken`."""
+    if count == 1 or not len(taken):
+        return np.arange(min(1, len(places)))
+    places = places[: 20 * count]
+    clearances = KDTree(taken).query(places)[0]
+    is_free = np.ones(len(places), bool)
+    chosen: list[int] = []
+    while is_free.any() and len(chosen) < count:
+        chosen.append(int(is_free.argmax()))
+        is_free &= distances(places, places[chosen[-1]]) > clearances
+    return np.array(chosen, int)
 
 
 def corners(places: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The steady-state problem in a subspace, whose first readout is the trace."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,10 +8,7 @@ from scipy.linalg import lapack
 
 from .subspace import Subspace
 
-_BATCH_ENTRIES = 1 << 17
-_LEAST_SQUARES_ROWS = 300
-_LEAST_SQUARES_REACH = 10
-"""Least squares costs ten Galerkin solves, and seldom lowers a residual by more than this."""
+_BATCH_ENTRIES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -25,74 +23,120 @@ class ReducedStates:
     residuals: np.ndarray
     sensitivities: np.ndarray
 
+    def improve(self, rows: np.ndarray, other: "ReducedStates") -> None:
+        """Take over those of the other's answers, one for each of `rows`, that are better."""
+        better = other.residuals < self.residuals[rows]
+        for name, array in vars(self).items():
+            array[rows[better]] = getattr(other, name)[better]
 
-def steady_states(space: Subspace, weights: np.ndarray, allowed: np.ndarray) -> ReducedStates:
-    """Galerkin at each row of `weights`, then least squares where that misses `allowed`."""
+
+def galerkin_first(space: Subspace, weights: np.ndarray, allowed: np.ndarray) -> ReducedStates:
+    """The paper's Galerkin solve at each row of `weights`, then least squares where it fails."""
+    states = galerkin(space, weights)
+    if len(missed := np.flatnonzero(states.residuals > allowed)):
+        states.improve(missed, least_squares(space, weights[missed]))
+    return states
+
+
+def least_squares_first(space: Subspace, weights: np.ndarray, allowed: np.ndarray) -> ReducedStates:
+    """Least squares, then Galerkin where rounding may be why it fails.
+
+    A Liouvillian is nearly antisymmetric, so in a large basis Galerkin meets spurious poles.
+    The normal equations have none and take half the time, but square the condition number.
+    """
+    states = least_squares(space, weights)
+    if len(missed := np.flatnonzero(states.residuals > allowed)):
+        largest = np.square(weights[missed]) @ np.einsum("kkjj->kj", space.gram()).max(axis=1)
+        rounding = np.finfo(float).eps * largest * states.sensitivities[missed, 0]
+        missed = space.operator.team.broadcast(missed[~(rounding < 0.1 * states.residuals[missed])])
+    if len(missed):
+        states.improve(missed, galerkin(space, weights[missed]))
+    return states
+
+
+def galerkin(space: Subspace, weights: np.ndarray) -> ReducedStates:
+    """Solve (QᵀLQ − ττᵀ) q ∝ τ, where τ is the trace."""
+    trace = space.readouts[0] / np.linalg.norm(space.readouts[0])
+
+    def solve(matrices: np.ndarray, states: np.ndarray) -> np.ndarray:
+        adjoints = np.tile(space.readouts, (len(matrices), 1, 1))
+        # LAPACK reads a row-major matrix as its transpose, which saves every copy.
+        for matrix, state, adjoint in zip(matrices, states, adjoints, strict=True):
+            factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+            state[:] = adjoint[0] = lapack.dgetrs(factors, pivots, trace, trans=1)[0]
+            lapack.dgetrs(factors, pivots, adjoint.T, overwrite_b=True)
+        return np.linalg.norm(adjoints - (adjoints @ trace)[..., None] * trace, axis=2)
+
+    return _solved(space, weights, solve, [*space.projected(), -np.outer(trace, trace)], weights)
+
+
+def least_squares(space: Subspace, weights: np.ndarray) -> ReducedStates:
+    """Minimise ‖LQq‖ at unit trace τ·q, by solving ((LQ)ᵀLQ + ττᵀ) q ∝ τ."""
+    trace = space.readouts[0] / np.linalg.norm(space.readouts[0])
+
+    def solve(matrices: np.ndarray, states: np.ndarray) -> np.ndarray:
+        halves = np.tile(space.readouts, (len(matrices), 1, 1))
+        traces = np.empty_like(states)
+        for matrix, state, half, own in zip(matrices, states, halves, traces, strict=True):
+            factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+            own[:] = np.nan if failed else lapack.dtrtrs(factor, trace, lower=True)[0]
+            state[:] = half[0] = lapack.dtrtrs(factor, own, lower=True, trans=1)[0]
+            lapack.dtrtrs(factor, half.T, lower=True, overwrite_b=True)
+        traces /= np.linalg.norm(traces, axis=1, keepdims=True)
+        halves -= (halves @ traces[..., None]) * traces[:, None]
+        return np.linalg.norm(halves, axis=2)
+
+    gram, (first, second) = space.gram(), np.triu_indices(weights.shape[1])
+    terms = [
+        gram[j, k] + gram[k, j] if j < k else gram[j, k] for j, k in zip(first, second, strict=True)
+    ]
+    return _solved(
+        space,
+        weights,
+        solve,
+        [*terms, np.outer(trace, trace)],
+        weights[:, first] * weights[:, second],
+    )
+
+
+def _solved(
+    space: Subspace,
+    weights: np.ndarray,
+    solve: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    terms: list[np.ndarray],
+    term_weights: np.ndarray,
+) -> ReducedStates:
+    """Share the points among the ranks. The last of the `terms` has weight 1."""
     team = space.operator.team
-    mine = np.array(team.share(len(weights)), int)
-    coordinates, sensitivities = map(team.concatenate, _galerkin(space, weights[mine]))
-    residuals = _checked_residuals(space, weights, coordinates)
+    mine = np.c_[term_weights, np.ones(len(weights))][np.array(team.share(len(weights)), int)]
+    coordinates = np.empty((len(mine), space.size))
+    sensitivities = np.empty((len(mine), len(space.readouts)))
+    with np.errstate(all="ignore"):
+        for batch, matrices in weighted_sums(mine, np.array(terms)):
+            sensitivities[batch] = solve(matrices, coordinates[batch])
+        sensitivities[:, 0] /= np.linalg.norm(coordinates, axis=1)
+    states = given_states(space, weights, team.concatenate(coordinates))
+    states.sensitivities[:] = np.nan_to_num(
+        team.concatenate(sensitivities), nan=np.inf, posinf=np.inf
+    )
+    return states
 
-    missed = residuals > allowed
-    if not space.is_tall:
-        is_small = weights.shape[1] * space.size <= _LEAST_SQUARES_ROWS
-        is_near = (residuals < _LEAST_SQUARES_REACH * allowed) | np.isinf(residuals)
-        missed &= is_small & is_near
-    if missed.any():
-        factors, retried = space.image_factors(), weights[missed]
-        found = [_least_squares(factors, space.readouts[0], retried[n]) for n in team.share(len(retried))]
-        coordinates[missed] = team.concatenate(np.reshape(found, (len(found), space.size)))
-        residuals[missed] = _checked_residuals(space, retried, coordinates[missed])
-    return ReducedStates(coordinates, residuals, sensitivities)
+
+def weighted_sums(weights: np.ndarray, terms: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    """Σ_k w_k terms[k] for each row w, a few rows at a time so that they stay in cache."""
+    step = max(4, _BATCH_ENTRIES // terms[0].size)
+    for start in range(0, len(weights), step):
+        batch = slice(start, start + step)
+        yield batch, (weights[batch] @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
 
 
 def given_states(space: Subspace, weights: np.ndarray, coordinates: np.ndarray) -> ReducedStates:
-    """Normalise and check coordinates found in some other way, which gives no sensitivities."""
+    """Normalise and check some coordinates. Those that are no numbers get an infinite residual."""
     with np.errstate(all="ignore"):
         coordinates = coordinates / (coordinates @ space.readouts[0])[:, None]
-    residuals = _checked_residuals(space, weights, coordinates)
-    return ReducedStates(coordinates, residuals, np.zeros((len(weights), len(space.readouts))))
-
-
-def _checked_residuals(space: Subspace, weights: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-    """Infinite for the rows of `coordinates` that are no numbers, which are set to zero."""
     is_broken = ~(np.abs(coordinates).max(axis=1) < 1e50)
     coordinates[is_broken] = 0
     residuals = np.where(is_broken, np.inf, space.residual_norms(weights, coordinates))
     # Ranks must agree to the last bit, or they take different branches and hang.
-    return space.operator.team.broadcast(residuals)
-
-
-def _galerkin(space: Subspace, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Solve (QᵀLQ − ττᵀ) q ∝ τ, where τ is the trace, and the adjoint problems beside it."""
-    size, trace = space.size, space.readouts[0]
-    direction = trace / np.linalg.norm(trace)
-    terms = np.vstack([space.projected.reshape(-1, size**2), -np.outer(direction, direction).ravel()])
-    weights = np.c_[weights, np.ones(len(weights))]
-    coordinates = np.empty((len(weights), size))
-    sensitivities = np.empty((len(weights), len(space.readouts)))
-    step = max(1, _BATCH_ENTRIES // size**2)
-    with np.errstate(all="ignore"):
-        for start in range(0, len(weights), step):
-            batch = slice(start, start + step)
-            matrices = (weights[batch] @ terms).reshape(-1, size, size)
-            adjoints = np.tile(space.readouts, (len(matrices), 1, 1))
-            # LAPACK reads a row-major matrix as its transpose, which saves every copy.
-            for matrix, state, adjoint in zip(matrices, coordinates[batch], adjoints, strict=True):
-                factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
-                state[:] = adjoint[0] = lapack.dgetrs(factors, pivots, direction, trans=1)[0]
-                lapack.dgetrs(factors, pivots, adjoint.T, overwrite_b=True)
-            adjoints -= (adjoints @ direction)[..., None] * direction
-            sensitivities[batch] = np.linalg.norm(adjoints, axis=2)
-        sensitivities[:, 0] /= np.linalg.norm(coordinates, axis=1)
-        coordinates /= (coordinates @ trace)[:, None]
-    return coordinates, np.nan_to_num(sensitivities, nan=np.inf, posinf=np.inf)
-
-
-def _least_squares(factors: np.ndarray, trace: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The q with unit trace and the smallest ‖Σ w_k R[k] q‖."""
-    stacked = np.vstack([trace, np.tensordot(weights, factors, 1), np.zeros((len(trace),) * 2)])
-    stacked = stacked[: max(len(trace), 1 + factors.shape[1])]
-    coordinates = lapack.dgels(stacked, np.eye(len(stacked), 1))[1][: len(trace), 0]
-    with np.errstate(all="ignore"):
-        return coordinates / (coordinates @ trace)
+    residuals = space.operator.team.broadcast(residuals)
+    return ReducedStates(coordinates, residuals, np.zeros((len(weights), len(space.readouts))))

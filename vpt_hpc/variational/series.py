@@ -103,16 +103,19 @@ def expand(
 def _shifted(
     lower: Sequence[Powers], step: Powers, upper: Sequence[Powers]
 ) -> tuple[list[int], list[int]]:
-    """The positions in `lower` and in `upper` of the exponents that `step` takes one to the other."""
+    """The positions in `lower` and `upper` of the pairs of exponents that differ by `step`."""
     position = {powers: n for n, powers in enumerate(upper)}
     raised = (tuple(map(sum, zip(powers, step, strict=True))) for powers in lower)
     found = {n: position[powers] for n, powers in enumerate(raised) if powers in position}
     return list(found), list(found.values())
 
 
-def _deflated(latest: np.ndarray, terms: list[np.ndarray], levels: list[list[Powers]]) -> np.ndarray:
+def _deflated(
+    latest: np.ndarray, terms: list[np.ndarray], levels: list[list[Powers]]
+) -> np.ndarray:
     """The newest degree, less its best fit by earlier degrees times monomials."""
-    degree, multiples = len(terms), []
+    degree = len(terms)
+    multiples: list[np.ndarray] = []
     for gap in range(1, degree + 1):
         if len(levels[gap]) > 1 and len(multiples) + len(levels[gap]) > _MAX_DENOMINATOR_TERMS:
             break

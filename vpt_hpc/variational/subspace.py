@@ -3,23 +3,25 @@
 import numpy as np
 
 from ..linalg.operator import Operator
-from .basis import Basis, padded
+from .basis import Basis
 
-_BLOCK_ENTRIES = 1 << 19
-"""Entries in a temporary block of vectors: small enough to stay in cache, or just one vector."""
+_POINTS_AT_A_TIME, _ROWS_AT_A_TIME = 128, 4096
+"""The residuals are formed in pieces of this size, which stay in cache."""
 
 
 class Subspace:
-    """`projected[k]` is QᵀT_kQ. `readouts` is FᵀQ, for the columns F of `functionals`."""
+    """A basis Q, with its image under each term T_k and its `readouts` FᵀQ.
+
+    The columns of F are the `functionals`. `capacity` only saves copies.
+    """
 
     def __init__(self, operator: Operator, functionals: np.ndarray, capacity: int = 0) -> None:
         self.operator, self._functionals = operator, functionals
         self.basis = Basis(operator, capacity)
-        self.projected = np.zeros((operator.term_count, 0, 0))
         self.readouts = np.zeros((functionals.shape[1], 0))
-        self._images = Basis(operator, operator.term_count * capacity if self.is_tall else 0)
-        self._image_coordinates = np.zeros((operator.term_count, 0, 0))
-        self._width = max(1, _BLOCK_ENTRIES * operator.team.size // operator.size)
+        self._image_storage = np.empty((capacity, operator.term_count, len(operator.rows)))
+        self._projected = np.zeros((operator.term_count, 0, 0))
+        self._gram = np.zeros((0, 0))
 
     @property
     def size(self) -> int:
@@ -27,59 +29,70 @@ class Subspace:
 
     @property
     def is_tall(self) -> bool:
-        """Whether anything done in the reduced space is free beside work on full vectors."""
+        """Whether reduced solves are free beside any work on full vectors."""
         return self.operator.size > 20_000 and self.operator.size > 20 * self.size**2
 
-    def extend(self, block: np.ndarray) -> None:
-        old, terms = self.size, range(self.operator.term_count)
-        self.basis.extend(block)
+    @property
+    def images(self) -> np.ndarray:
+        """Row j·K + k is T_k applied to basis vector j, where K is the number of terms."""
+        shape = self.size * self.operator.term_count, len(self.operator.rows)
+        return self._image_storage[: self.size].reshape(shape)
+
+    def extend(self, block: np.ndarray) -> np.ndarray:
+        """Add the span of a block, and return the block's coordinates."""
+        old = self.size
+        coordinates = self.basis.extend(block)
         new = self.basis.vectors[:, old:]
         self.readouts = np.c_[self.readouts, self.operator.team.sum(self._functionals.T @ new)]
-        self.projected = padded(self.projected, len(terms), self.size, self.size)
-        for k in terms:
-            self.projected[k, :, old:] = self.basis.overlaps(self.operator.apply_term(k, new))
-            if old:
-                reverse = self.operator.apply_term(k, new, transpose=True)
-                earlier = self.basis.vectors[:, :old]
-                self.projected[k, old:, :old] = self.operator.team.sum(reverse.T @ earlier)
+        if self.size > len(self._image_storage):
+            larger = np.empty((2 * self.size, *self._image_storage.shape[1:]))
+            larger[:old] = self._image_storage[:old]
+            self._image_storage = larger
+        for k in range(self.operator.term_count):
+            self._image_storage[old : self.size, k] = self.operator.apply_term(k, new).T
+        return coordinates
 
     def restricted(self, rotation: np.ndarray) -> "Subspace":
         """The smaller subspace spanned by Q @ rotation, for orthonormal columns `rotation`."""
-        smaller = Subspace(self.operator, self._functionals, rotation.shape[1])
+        smaller = Subspace(self.operator, self._functionals)
         smaller.basis.append(self.basis.combine(rotation))
-        smaller.projected = rotation.T @ (self.projected @ rotation)
         smaller.readouts = self.readouts @ rotation
+        smaller._image_storage = np.tensordot(rotation.T, self._image_storage[: self.size], 1)
+        gram = rotation.T @ (np.ascontiguousarray(self.gram()) @ rotation)
+        smaller._gram = gram.transpose(2, 0, 3, 1).reshape(len(smaller.images), -1)
         return smaller
 
-    def image_factors(self) -> np.ndarray:
-        """R with T_kQ = U R[k] for one orthonormal U, so ‖Σ w_k T_k Q q‖ = ‖Σ w_k R[k] q‖.
+    def projected(self) -> np.ndarray:
+        """QᵀT_kQ for each k."""
+        old, terms, team = self._projected.shape[1], self.operator.term_count, self.operator.team
+        if old < self.size:
+            vectors, images = self.basis.vectors, self.images
+            grown = np.empty((self.size, terms, self.size))
+            grown[:old, :, :old] = self._projected.transpose(2, 0, 1)
+            grown[old:] = team.sum(images[old * terms :] @ vectors).reshape(-1, terms, self.size)
+            earlier = team.sum(images[: old * terms] @ vectors[:, old:])
+            grown[:old, :, old:] = earlier.reshape(old, terms, self.size - old)
+            self._projected = np.ascontiguousarray(grown.transpose(1, 2, 0))
+        return self._projected
 
-        Unlike a Gram matrix, this resolves residuals down to rounding.
-        """
-        terms = range(self.operator.term_count)
-        while (done := self._image_coordinates.shape[2]) < self.size:
-            new = self.basis.vectors[:, done : done + self._width]
-            found = [self._images.extend(self.operator.apply_term(k, new)) for k in terms]
-            shape = len(terms), self._images.size, done + new.shape[1]
-            self._image_coordinates = padded(self._image_coordinates, *shape)
-            for k, coordinates in enumerate(found):
-                self._image_coordinates[k, : len(coordinates), done:] = coordinates
-        return self._image_coordinates
+    def gram(self) -> np.ndarray:
+        """(T_jQ)ᵀ(T_kQ) at index [j, k]. Unlike `residual_norms`, it is blind below 1e-8."""
+        old, images = len(self._gram), self.images
+        if old < len(images):
+            grown = np.empty((len(images),) * 2)
+            grown[:old, :old] = self._gram
+            grown[old:] = self.operator.team.sum(images[old:] @ images.T)
+            grown[:old, old:] = grown[old:, :old].T
+            self._gram = grown
+        return self._gram.reshape((self.size, self.operator.term_count) * 2).transpose(1, 3, 0, 2)
 
     def residual_norms(self, weights: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """‖Σ_k w_k T_k Q q‖ in the full space, for each row w of `weights` and q of `coordinates`."""
-        count, term_count = weights.shape
-        is_factored = self._image_coordinates.shape[2] == self.size
-        if is_factored or self.is_tall or count > 2 * term_count * self.size:
-            factors = self.image_factors()
-            images = sum(weights[:, [k]] * (coordinates @ factors[k].T) for k in range(term_count))
-            return np.linalg.norm(images, axis=1)
-        norms = np.empty(count)
-        for start in range(0, count, self._width):
-            batch = slice(start, start + self._width)
-            vectors = self.basis.combine(coordinates[batch].T)
-            total = np.zeros_like(vectors)
-            for k in range(term_count):
-                total += weights[batch, k] * self.operator.apply_term(k, vectors)
-            norms[batch] = self.operator.team.norms(total)
-        return norms
+        """‖Σ_k w_k T_k Q q‖, formed in the full space, for each row w and q."""
+        squares, images = np.zeros(len(weights)), self.images
+        for start in range(0, len(weights), _POINTS_AT_A_TIME):
+            batch = slice(start, start + _POINTS_AT_A_TIME)
+            mixing = (coordinates[batch, :, None] * weights[batch, None]).reshape(-1, len(images))
+            for row in range(0, images.shape[1], _ROWS_AT_A_TIME):
+                residuals = mixing @ images[:, row : row + _ROWS_AT_A_TIME]
+                squares[batch] += np.einsum("pr,pr->p", residuals, residuals)
+        return np.sqrt(self.operator.team.sum(squares))

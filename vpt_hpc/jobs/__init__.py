@@ -1,0 +1,1 @@
+"""Job files, results, checkpoints and plots."""

@@ -1,0 +1,186 @@
+"""Solving by ILU-preconditioned Krylov methods, with no setting left to the user."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .operator import Iteration, Operator, Preconditioner
+from .solvers import ROUNDING, Solution, Solver
+
+
+@dataclass(frozen=True)
+class _Strategy:
+    description: str
+    shift_factor: float = 1.0
+    fill: int = 0
+    uses_gmres: bool = False
+
+
+_ESCALATION = [
+    _Strategy("BiCGStab"),
+    _Strategy("BiCGStab with twice the shift", shift_factor=2),
+    _Strategy("BiCGStab with ILU(2)", fill=2),
+    _Strategy("GMRES", uses_gmres=True),
+    _Strategy("GMRES with ILU(2) and a tenth of the shift", 0.1, fill=2, uses_gmres=True),
+]
+_CYCLE = 600
+"""Iterations in which the residual must fall tenfold, or the solve has stalled."""
+_GOOD_DEFECT = 0.15, 0.4
+"""The measured range of ‖v − (A − σ)M⁻¹v‖ in which the shift σ gives the fewest iterations."""
+_REACH = 0.35
+"""Old factors cost few extra iterations while A has moved by less than this much of their shift."""
+_SMALL_ROWS, _SMALL_CACHE = 50_000, 32
+_ROOM_FOR_FILL = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class _Factors:
+    preconditioner: Preconditioner
+    weights: np.ndarray
+    shift: float
+
+
+class IterativeSolver(Solver):
+    """BiCGStab, preconditioned by an ILU of the shifted matrix that is kept while it pays.
+
+    Unshifted ILU of a Liouvillian is unstable, and too large a shift makes it weak. The shift
+    starts at the size of what ILU drops, and is corrected by the factors' measured defect.
+    `spare_vectors` is the memory left for GMRES and for fill, which only a stall calls on.
+    """
+
+    is_direct = False
+
+    def __init__(
+        self,
+        operator: Operator,
+        heartbeat: Callable[[], None] = lambda: None,
+        spare_vectors: int = _ROOM_FOR_FILL,
+    ) -> None:
+        super().__init__(operator, heartbeat)
+        is_roomy = spare_vectors >= _ROOM_FOR_FILL
+        self._restart = int(np.clip(spare_vectors, 10, 300))
+        self._strategies = [s for s in _ESCALATION if is_roomy or not s.fill]
+        self._level = self._highest_level = 0
+        self._shift_per_coupling = 0.8
+        self._metric = operator.metric()
+        # Anchors jump about a region, so small matrices keep the factors of several places.
+        is_small = is_roomy and operator.team.size == 1 and operator.size < _SMALL_ROWS
+        self._capacity = _SMALL_CACHE if is_small else 1
+        self._kept: list[_Factors] = []
+
+    def move_to(self, weights: np.ndarray) -> None:
+        self.weights = weights
+        self._kept.sort(key=self._remoteness)
+        if not self._kept or self._remoteness(self._kept[0]) > _REACH:
+            self._renew()
+
+    def _remoteness(self, factors: _Factors) -> float:
+        step = self.weights - factors.weights
+        return float(np.sqrt(abs(step @ self._metric @ step))) / factors.shift
+
+    def _discard(self, keep: int) -> None:
+        while len(self._kept) > keep:
+            self._kept.pop().preconditioner.close()
+
+    def _renew(self) -> None:
+        self._discard(keep=self._capacity - 1)
+        strategy = self._strategies[self._level]
+        coupling = max(self.operator.coupling(self.weights), 1e-3)
+        noise, was_unstable = self.operator.noise(), False
+        for tries_left in reversed(range(8)):
+            shift = self._shift_per_coupling * coupling * strategy.shift_factor
+            preconditioner = self.operator.precondition(self.weights, shift, strategy.fill)
+            self.counts["factorisations"] += 1
+            image = preconditioner.apply(noise)
+            defect = self._residual(noise + shift * image, image, False)[1]
+            is_unstable = defect > _GOOD_DEFECT[1]
+            is_weak = defect < _GOOD_DEFECT[0] and shift > 0.1 and not was_unstable
+            if strategy.shift_factor != 1 or not tries_left or not (is_unstable or is_weak):
+                break
+            preconditioner.close()
+            self._shift_per_coupling *= 1.4 if is_unstable else 0.5
+            was_unstable |= bool(is_unstable)
+        self._kept.insert(0, _Factors(preconditioner, self.weights, shift))
+
+    def solve(
+        self,
+        right_sides: np.ndarray,
+        target: float | np.ndarray,
+        *,
+        guess: np.ndarray | None = None,
+        transpose: bool = False,
+    ) -> Solution:
+        vectors = np.zeros(right_sides.shape, order="F") if guess is None else guess.copy("F")
+        norms, failure = np.zeros(right_sides.shape[1]), None
+        for column, goal in enumerate(target * np.ones(len(norms))):
+            self.counts["linear_solves"] += 1
+            vectors[:, column], norms[column], reason = self._solve_one(
+                right_sides[:, column], vectors[:, column], float(goal), transpose
+            )
+            failure = failure or reason
+        return Solution(vectors, norms, failure)
+
+    def _solve_one(
+        self, b: np.ndarray, x: np.ndarray, target: float, transpose: bool
+    ) -> tuple[np.ndarray, float, str | None]:
+        residual, norm = self._residual(b, x, transpose)
+        first_level = self._level
+        while norm > target:
+            if not self._kept:
+                self._renew()
+            start, start_residual = self._made_generic(x, residual, float(norm), transpose)
+            restart = self._restart if self._strategies[self._level].uses_gmres else None
+            goal = max(0.9 * target, 1e-14 * float(norm))
+            step, iterations, reason = self._kept[0].preconditioner.iterate(
+                self.weights,
+                start_residual,
+                Iteration(goal, _CYCLE, restart, self.heartbeat),
+                transpose,
+            )
+            self.counts["iterations"] += iterations
+            new_residual, new_norm = self._residual(b, start + step, transpose)
+            has_stalled = new_norm > max(norm / 10, target)
+            if new_norm < norm:
+                x, residual, norm = start + step, new_residual, new_norm
+            if has_stalled and norm <= self._rounding_floor(x):
+                return x, float(norm), ROUNDING
+            if has_stalled and not self._escalate(reason := reason or "false convergence"):
+                # Nothing helped, so the point is at fault, and the next one starts afresh.
+                self._level = first_level
+                self._discard(keep=0)
+                return x, float(norm), f"a stalled iteration ({reason})"
+        return x, float(norm), None
+
+    def _rounding_floor(self, x: np.ndarray) -> float:
+        """No solver gets far below the rounding error of A x, so none should escalate there."""
+        size = np.sqrt(abs(self.weights @ self._metric @ self.weights)) + 1
+        return float(4 * np.finfo(float).eps * size * self.operator.team.norms(x))
+
+    def _made_generic(
+        self, x: np.ndarray, residual: np.ndarray, norm: float, transpose: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """BiCGStab tests against its first residual, and breaks down if that is too sparse."""
+        if self.operator.team.sum(np.count_nonzero(residual)) > self.operator.size // 2:
+            return x, residual
+        noise = self.operator.noise()
+        image = self.operator.apply(self.weights, noise, transpose)
+        size = norm / max(float(self.operator.team.norms(image)), 1e-300)
+        return x + size * noise, residual - size * image
+
+    def _escalate(self, reason: str) -> bool:
+        """Fresh factors first, then the next strategy. False if there is none."""
+        if self._remoteness(self._kept[0]) == 0:
+            if self._level + 1 == len(self._strategies):
+                return False
+            self._level += 1
+            self.counts["escalations"] += 1
+            if self._level > self._highest_level and self.operator.team.rank == 0:
+                trying = self._strategies[self._level].description
+                logging.getLogger("vpt_hpc").warning(
+                    f"The solver stalled ({reason}): trying {trying}."
+                )
+            self._highest_level = max(self._highest_level, self._level)
+        self._discard(keep=0)
+        return True
