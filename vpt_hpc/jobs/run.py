@@ -1,0 +1,114 @@
+"""Running a job: check it, resume or start it, and write its result."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from time import perf_counter
+
+import xarray as xr
+
+from ..analysis.plan import Resources
+from ..analysis.sweep import evaluate
+from ..analysis.task import prepare
+from ..errors import InputError, StoppedError
+from ..parallel import Team
+from .checkpoint import Checkpoint, discard, folder_of, stored_fingerprint
+from .files import claimed
+from .fingerprint import fingerprint
+from .job import read_job
+from .result import read_result, write_result
+
+
+def run_job(
+    path: Path,
+    output: Path,
+    world: Team,
+    *,
+    overwrite: bool = False,
+    memory: int | None = None,
+    is_stopping: Callable[[], bool] = lambda: False,
+) -> xr.Dataset:
+    """The job's result, on every rank. It is solved unless `output` holds it already."""
+    started, resources = perf_counter(), Resources.of(world)
+    job = read_job(path, world)
+    with world.agreeing():
+        options = replace(job.options, memory=memory or job.options.memory)
+        task = prepare(job.model, job.parameters, job.observables, options, resources)
+    identity = world.on_first(lambda: fingerprint(task, job.observables))
+    folder = world.on_first(lambda: _checkpoint_folder(path, output))
+    with claimed(output, world):
+        data = world.on_first(lambda: _finished(output, folder, identity, overwrite))
+        if data is not None:
+            _say(world, f"{output} already holds this job's result. --overwrite solves it again.")
+        else:
+            checkpoint = Checkpoint(folder, identity, task.plan, world, is_stopping)
+            _say(
+                world,
+                f"Solving {task.grid.count:,} point(s) with {task.sector.size:,} unknowns by "
+                f"{task.plan.method} and {task.plan.linear.upper()}, on {world.size} rank(s).",
+            )
+            try:
+                data = evaluate(task, world, checkpoint, show_progress=True)
+            except StoppedError as error:
+                raise StoppedError(
+                    f"Stopped by a signal, with progress saved in {folder}. "
+                    "Run the same command to resume."
+                ) from error
+            data.attrs |= {"job": job.text, "fingerprint": identity}
+            world.on_first(lambda: write_result(data, output))
+            world.on_first(lambda: discard(folder))
+            _say(world, f"{summary(data, perf_counter() - started)}\nWrote {output}")
+    if world.rank == 0:
+        for line in data.attrs["warnings"].splitlines():
+            print(f"vpt-hpc: warning: {line}", file=sys.stderr, flush=True)
+    return data
+
+
+def _checkpoint_folder(job: Path, output: Path) -> Path:
+    if output.resolve() == job.resolve():
+        raise InputError(f"The output {output} is the job file itself. Choose another -o.")
+    return folder_of(output)
+
+
+def _finished(output: Path, folder: Path, identity: str, overwrite: bool) -> xr.Dataset | None:
+    """The result, if it is there. Otherwise make way for the run, as far as that was asked for."""
+    try:
+        stored = stored_fingerprint(folder)
+    except InputError:
+        if not overwrite:
+            raise
+        stored = None
+    if overwrite:
+        # This job's own progress stays, so that the same command resumes.
+        if stored != identity:
+            discard(folder)
+        return None
+    if not output.exists():
+        return None
+    try:
+        data = read_result(output)
+    except InputError:
+        held = "is not a result that this release can read"
+    else:
+        if data.attrs.get("fingerprint") == identity:
+            if stored == identity:
+                discard(folder)
+            return data
+        held = "holds the result of another job, or of this one before it changed"
+    raise InputError(f"{output} {held}. Pass --overwrite to replace it, or choose another -o.")
+
+
+def summary(data: xr.Dataset, seconds: float) -> str:
+    solved, resumed = data.converged.values, int(data.attrs["resumed"])
+    earlier = f" ({resumed:,} resumed from the checkpoint)" if resumed else ""
+    worst = f"worst residual {data.residual.values[solved].max():.1e}, " if solved.any() else ""
+    return (
+        f"Solved {solved.sum():,} of {solved.size:,} points{earlier}: "
+        f"{int(data.anchor.sum()):,} anchors, {worst}{seconds:.1f} s."
+    )
+
+
+def _say(world: Team, line: str) -> None:
+    if world.rank == 0:
+        print(line, flush=True)
