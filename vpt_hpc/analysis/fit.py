@@ -1,0 +1,182 @@
+"""Estimating a model's parameters from measured steady states."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import AccuracyWarning, InputError, SolveError, unknown_name
+from ..linalg import team_of
+from ..models.lattice import whole_numbers
+from ..models.model import Model
+from .descent import OPTIMIZERS, Descent, covariance
+from .measurements import Measurements
+from .misfit import Misfit
+from .options import make_options
+
+_RESERVED = "parameter", "other_parameter", "iteration", "value", "standard_error", "covariance"
+_RESERVED += "history", "cost", "converged", "reason"
+_COUNTS = "evaluations", "anchors", "factorisations", "linear_solves", "reduced_solves"
+_NOT_OF_A_FIT = "iterations", "escalations", "resumed", "build_seconds"
+
+
+def fit(
+    model: Model,
+    data: xr.DataArray | xr.Dataset,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    guess: Mapping[str, float],
+    observables: Sequence[str] | Mapping[str, Any] | None = None,
+    weights: Any = None,
+    bounds: Mapping[str, Sequence[float | None]] | None = None,
+    part: str | None = None,
+    optimizer: str = "least_squares",
+    max_iterations: int = 100,
+    comm: Any = None,
+    **solver: Any,
+) -> xr.Dataset:
+    """Minimise Σ weight × |⟨O⟩ − data|² over the parameters in `guess`.
+
+    The data are named after observables, their coordinates after parameters, and NaN marks a
+    missing point. `parameters` has the other known ones. `bounds` maps a name to (low, high).
+    Real data of a complex observable need its `part`: "real", "imag" or "abs". The `optimizer`
+    is "least_squares" or "lbfgs". A fit that does not converge, and parameters that the data do
+    not determine, cause an `AccuracyWarning`.
+
+    >>> qubit = Model([], [("down", [[0, 0], [1, 0]]), ("up", [[0, 1], [0, 0]])])
+    >>> data = xr.DataArray([1 / 3, 1 / 2, 2 / 3], coords={"up": [1, 2, 4]})
+    >>> result = fit(qubit, data, guess={"down": 1}, observables={"p": [[1, 0], [0, 0]]})
+    >>> round(result.value.sel(parameter="down").item(), 6)
+    2.0
+    """
+    started, world = perf_counter(), team_of(comm)
+    with world.agreeing():
+        if not isinstance(model, Model):
+            raise InputError(f"The model must be a vpt.Model, not {type(model).__name__}.")
+        if optimizer not in OPTIMIZERS:
+            raise unknown_name("optimizer", optimizer, OPTIMIZERS)
+        limit = whole_numbers(max_iterations, "max_iterations", 1, 1)[0]
+        start, limits = _start_and_bounds(model, guess, {} if bounds is None else bounds)
+        names, options = list(guess), make_options(solver)
+        known = {} if parameters is None else parameters
+        measured = Measurements(model, data, known, names, observables, weights, part)
+        _check_data(measured, len(names))
+    misfit = Misfit(model, measured, names, options, world)
+    try:
+        descent = Descent(misfit, start, limits, limit)
+    except SolveError as error:
+        raise SolveError(f"The fit cannot start from this guess. {error}") from error
+    reason = descent.run(optimizer)
+
+    result = _to_dataset(names, measured, descent, reason)
+    lines = [f"The fit has not converged: {reason}."] if reason else []
+    lines += _doubts(result, start, limits) + descent.best.attributes["warnings"].splitlines()
+    result.attrs = {
+        **{k: v for k, v in descent.best.attributes.items() if k not in _NOT_OF_A_FIT},
+        **{name: misfit.counts[name] for name in _COUNTS},
+        "optimizer": optimizer,
+        "iterations": len(descent.history) - 1,
+        "measurements": len(measured.target),
+        "part": part or "",
+        "warnings": "\n".join(lines),
+        "solve_seconds": world.broadcast(perf_counter() - started),
+    }
+    for line in lines:
+        warnings.warn(line, AccuracyWarning, stacklevel=2)
+    return result
+
+
+def _start_and_bounds(model: Model, guess: Any, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The starting values, and a row each of lower and upper bounds."""
+    if not isinstance(guess, Mapping) or not guess or not isinstance(bounds, Mapping):
+        raise InputError(
+            'guess must give a start for each parameter to fit, as in {"F": 1.5}, and bounds '
+            'its range if any, as in {"F": (0, 4)}.'
+        )
+    for name in bounds:
+        if name not in guess:
+            raise unknown_name("fitted parameter in bounds", name, list(guess))
+    limits = []
+    for name, start in guess.items():
+        if name not in model.parameters:
+            raise unknown_name("parameter", name, model.parameters)
+        if not isinstance(start, Real) or not np.isfinite(float(start)):
+            raise InputError(f"The guess for {name!r} must be a finite number, not {start!r}.")
+        try:
+            low, high = bounds.get(name, (None, None))
+            low, high = (
+                float(-np.inf if low is None else low),
+                float(np.inf if high is None else high),
+            )
+        except (TypeError, ValueError):
+            low = high = np.nan
+        if not low < high:
+            raise InputError(
+                f"The bounds of {name!r} must be two numbers, the lower first, not {bounds[name]!r}."
+            )
+        if not low <= float(start) <= high:
+            raise InputError(
+                f"The guess {start} for {name!r} is outside its bounds. Move it inside."
+            )
+        limits.append((low, high))
+    return np.array(list(guess.values()), float), np.array(limits).T
+
+
+def _check_data(measured: Measurements, unknowns: int) -> None:
+    if len(measured.target) < unknowns:
+        raise InputError(
+            f"{len(measured.target)} measured number(s) cannot determine {unknowns} parameter(s). "
+            "Give more data that are not NaN, or fit fewer."
+        )
+    added = {
+        *_RESERVED,
+        *(f"{name}_{kind}" for name in measured.data for kind in ("fit", "weight")),
+    }
+    for name in added.intersection(
+        [*measured.data, *measured.layout.coords, *measured.layout.dims]
+    ):
+        raise InputError(f"{name!r} clashes with another name in the result. Rename it.")
+
+
+def _to_dataset(
+    names: list[str], measured: Measurements, descent: Descent, reason: str
+) -> xr.Dataset:
+    best, matrix = descent.best, covariance(descent.best)
+    history, costs = zip(*descent.history, strict=True)
+    variables: dict[str, Any] = {
+        "value": ("parameter", best.values),
+        "standard_error": ("parameter", np.sqrt(matrix.diagonal())),
+        "covariance": (("parameter", "other_parameter"), matrix),
+        "history": (("iteration", "parameter"), np.array(history)),
+        "cost": ("iteration", np.array(costs)),
+        "converged": not reason,
+        "reason": reason,
+    }
+    for name, array in measured.data.items():
+        variables[name] = array
+        variables[f"{name}_fit"] = measured.shaped(best.predictions[name])
+        variables[f"{name}_weight"] = array.dims, measured.weights[name]
+    coordinates = {"parameter": names, "other_parameter": names, "iteration": range(len(costs))}
+    # Data from a sweep carry the values they were made with, which are not those of the fit.
+    result = xr.Dataset(variables, coordinates).drop_vars(names, errors="ignore")
+    known = {name: column[0] for name, column in measured.values.items() if name not in result}
+    return result.assign_coords(known)
+
+
+def _doubts(result: xr.Dataset, start: np.ndarray, bounds: np.ndarray) -> list[str]:
+    names, values, errors = (result[n].values for n in ("parameter", "value", "standard_error"))
+    is_free = np.isinf(errors)
+    size = np.where(start != 0, np.maximum(np.abs(values), np.abs(start)), np.inf)
+    is_loose = ~is_free & (errors > np.minimum(size, bounds[1] - bounds[0]))
+    is_held = np.isfinite(errors) & (np.abs(bounds - values).min(axis=0) <= 0.02 * errors)
+    messages = (
+        (is_free, "The data do not determine {}: other values fit as well. Fix one, or add data."),
+        (is_loose, "The data hardly determine {}: the standard error exceeds the value. Add data."),
+        (is_held, "A bound holds {}, so the standard errors are only a guide. Widen the bounds."),
+        (np.isnan(errors), "No data are left to estimate the standard error of {}. Add data."),
+    )
+    return [message.format(", ".join(names[mask])) for mask, message in messages if mask.any()]

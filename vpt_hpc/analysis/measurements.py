@@ -1,0 +1,185 @@
+"""Measured data as points of a model, and as the real numbers that a fit compares."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError, unknown_name
+from ..models.model import Model, select_observables
+from ..models.observables import Expectation, Observable
+
+PARTS = "real", "imag", "abs"
+
+
+class Measurements:
+    """The points with something measured. `values` has their parameters, except the `fitted`.
+
+    `data` and `weights` hold each observable as given, on the dimensions of `layout`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        data: Any,
+        parameters: Any,
+        fitted: Collection[str],
+        observables: Any,
+        weights: Any,
+        part: str | None,
+    ) -> None:
+        if part is not None and part not in PARTS:
+            raise unknown_name("part", part, PARTS)
+        self.part = part
+        self.observables, arrays = _select(model, data, observables)
+        self.data = dict(zip(arrays, xr.broadcast(*arrays.values()), strict=True))
+        self.layout = next(iter(self.data.values()))
+        self.weights = {name: _weights(weights, name, self.data) for name in self.data}
+        for name, array in self.data.items():
+            self._check(name, array.values)
+        used = {
+            name: ~np.isnan(array.values.ravel()) & (self.weights[name].ravel() != 0)
+            for name, array in self.data.items()
+        }
+        self.points = np.flatnonzero(np.any(list(used.values()), axis=0))
+        self._used = {name: mask[self.points] for name, mask in used.items()}
+        self._roots = {name: self._root_weights(name) for name in self.data}
+        self.target = self.stacked({n: a.values.ravel()[self.points] for n, a in self.data.items()})
+        self.values = self._parameters(model, data, parameters, fitted)
+
+    def _check(self, name: str, array: np.ndarray) -> None:
+        if array.dtype.kind not in "iufc" or np.isinf(array).any():
+            raise InputError(f"The data of {name!r} must be finite numbers, or NaN where missing.")
+        has_phase = np.iscomplexobj(array) and np.any(array.imag[~np.isnan(array)])
+        if has_phase and not self._is_complex(name):
+            cause = f'part = "{self.part}"' if self.part else "the observable"
+            raise InputError(
+                f"The data of {name!r} are complex, but {cause} is real. Give real data."
+            )
+        if self._is_complex(name) and not np.iscomplexobj(array):
+            raise InputError(
+                f"{name!r} is complex, but its data are real. Give complex data, or say what "
+                'they are with part = "real", "imag" or "abs".'
+            )
+
+    def _is_complex(self, name: str) -> bool:
+        kind = self.observables[name]
+        return self.part is None and isinstance(kind, Expectation) and not kind.is_real
+
+    def _root_weights(self, name: str) -> np.ndarray:
+        weights = self.weights[name].ravel()[self.points][self._used[name]]
+        if not np.all(np.isfinite(weights) & (weights > 0)):
+            raise InputError(
+                f"The weights of {name!r} must be finite and not negative wherever there are "
+                "data. A weight of 0 leaves a point out."
+            )
+        return np.sqrt(weights)
+
+    def _parameters(
+        self, model: Model, data: Any, given: Any, fitted: Collection[str]
+    ) -> dict[str, np.ndarray]:
+        if not isinstance(given, Mapping):
+            raise InputError("Give the known parameters as a dictionary of names and numbers.")
+        values = {}
+        for name, number in given.items():
+            if name not in model.parameters:
+                raise unknown_name("parameter", name, model.parameters)
+            if name in fitted:
+                raise InputError(f"{name!r} is both known and to be fitted. Leave one out.")
+            if np.ndim(number) or np.asarray(number).dtype.kind not in "iuf":
+                raise InputError(
+                    f"Parameter {name!r} must be one real number. One that varies is a "
+                    "coordinate of the data."
+                )
+            values[name] = np.full(len(self.points), float(number))
+        for name in model.parameters:
+            if name not in data.coords or not set(data[name].dims) <= set(self.layout.dims):
+                continue
+            column = data[name].variable.set_dims(self.layout.sizes).values.ravel()[self.points]
+            if column.dtype.kind not in "iuf" or not np.isfinite(column).all():
+                raise InputError(f"The coordinate {name!r} must be a real number at every point.")
+            if name in fitted and len(np.unique(column)) > 1:
+                raise InputError(f"{name!r} varies in the data, so it cannot be fitted as well.")
+            if name in values and not np.allclose(values[name], column, rtol=1e-6, atol=0):
+                raise InputError(
+                    f"{name!r} is given as {given[name]:g}, but the data have other values for "
+                    "it. Leave out one of the two."
+                )
+            if name not in fitted:
+                values.setdefault(name, column.astype(float))
+        if missing := [name for name in model.parameters if name not in (*values, *fitted)]:
+            raise InputError(
+                f"No value for {', '.join(missing)}. Each parameter must be known, be fitted, or "
+                f"be a coordinate of the data, which has: {', '.join(map(str, data.coords)) or 'none'}."
+            )
+        return values
+
+    def observed(self, values: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The part of an observable that was measured, and its derivatives."""
+        if self.part == "abs":
+            return np.abs(values), (np.exp(-1j * np.angle(values))[:, None] * slopes).real
+        if self.part is not None:
+            return getattr(values, self.part), getattr(slopes, self.part)
+        return values, slopes
+
+    def stacked(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Arrays with one row a point as weighted real rows, two for each complex measurement."""
+        blocks = []
+        for name, roots in self._roots.items():
+            weighted = (arrays[name][self._used[name]].T * roots).T
+            blocks += [weighted.real, weighted.imag] if self._is_complex(name) else [weighted.real]
+        return np.concatenate(blocks)
+
+    def shaped(self, per_point: np.ndarray) -> xr.DataArray:
+        """Values at `points` laid out like the data, with NaN elsewhere."""
+        whole = np.full(self.layout.size, np.nan, per_point.dtype)
+        whole[self.points] = per_point
+        return xr.DataArray(whole.reshape(self.layout.shape), self.layout.coords, self.layout.dims)
+
+
+def _select(
+    model: Model, data: Any, observables: Any
+) -> tuple[dict[str, Observable], dict[str, xr.DataArray]]:
+    if isinstance(data, xr.DataArray):
+        if observables is None and data.name is None:
+            raise InputError('Say what the data are: name them, or pass observables=["name"].')
+        selected = select_observables(model, [data.name] if observables is None else observables)
+        if len(selected) != 1:
+            raise InputError("A DataArray holds one observable. Name one, or pass a Dataset.")
+        return selected, dict.fromkeys(selected, data)
+    if not isinstance(data, xr.Dataset):
+        raise InputError(
+            f"The data must be an xarray DataArray or Dataset, not {type(data).__name__}, as in "
+            'xr.DataArray(values, coords={"Delta": detunings}, name="n").'
+        )
+    if observables is None:
+        observables = [name for name in select_observables(model, None) if name in data]
+    if not (selected := select_observables(model, observables)):
+        raise InputError(
+            f"The data have none of the model's observables: {', '.join(model._named)}. "
+            "Rename a variable, or pass observables."
+        )
+    for name in selected:
+        if name not in data:
+            raise unknown_name("data variable", name, list(map(str, data)))
+    return selected, {name: data[name] for name in selected}
+
+
+def _weights(given: Any, name: str, data: Mapping[str, xr.DataArray]) -> np.ndarray:
+    like = data[name]
+    if isinstance(given, Mapping):
+        for key in given:
+            if key not in data:
+                raise unknown_name("observable in weights", key, data)
+        given = given.get(name)
+    try:
+        if isinstance(given, xr.DataArray):
+            given = given.reindex_like(like).variable.set_dims(like.sizes).values
+        weights = np.broadcast_to(1.0 if given is None else given, like.shape)
+        return weights.astype(float, casting="same_kind")
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The weights of {name!r} must be real numbers that fit the data's shape "
+            f"{dict(like.sizes)}."
+        ) from error

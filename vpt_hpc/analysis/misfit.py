@@ -1,0 +1,120 @@
+"""The weighted differences between a model and data, and their derivatives."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import SolveError
+from ..linalg.operator import Operator
+from ..models.model import Model
+from ..parallel import Team
+from .dataset import to_dataset
+from .measurements import Measurements
+from .options import Options
+from .plan import Resources
+from .solve import Journal
+from .tangent_task import prepare_tangents, solve_tangents
+from .task import Task
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The model at `values` of the fitted parameters.
+
+    `noise` is the norm of the solver's error in `residuals`. A column of `jacobian` that is no
+    larger than its own error is zero. `attributes` are those of a sweep's result.
+    """
+
+    values: np.ndarray
+    residuals: np.ndarray
+    jacobian: np.ndarray
+    noise: float
+    predictions: dict[str, np.ndarray]
+    attributes: dict[str, object]
+
+    @property
+    def cost(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+
+class Bases(Journal):
+    """Keeps the anchors of one evaluation in memory for the next."""
+
+    def __init__(self) -> None:
+        self._anchors: dict[int, np.ndarray] = {}
+        self._layout: tuple[object, ...] = ()
+        self._room = 0
+
+    def adapt(self, task: Task, is_near: bool) -> None:
+        """Forget the vectors if they are of another space, or from too far away to help."""
+        sector, plan = task.sector, task.plan
+        odd = [marks.tobytes() for marks in sector.odd or ()]
+        layout = sector.group.tobytes(), odd, plan.groups, plan.budget.series
+        if layout != self._layout or not is_near:
+            self._anchors = {}
+        self._layout, self._room = layout, plan.budget.kept // plan.budget.series
+
+    def anchors(self, operator: Operator) -> Iterator[tuple[int, np.ndarray]]:
+        return iter(list(self._anchors.items()))
+
+    def save_anchor(self, operator: Operator, point: int, vectors: np.ndarray) -> None:
+        self._anchors[point] = vectors
+        if len(self._anchors) > self._room:
+            del self._anchors[next(iter(self._anchors))]
+
+
+class Misfit:
+    """Calls are collective, and give every rank the same numbers. `counts` tallies the work."""
+
+    def __init__(
+        self,
+        model: Model,
+        measurements: Measurements,
+        fitted: Sequence[str],
+        options: Options,
+        world: Team,
+    ) -> None:
+        self._model, self._measurements, self._fitted = model, measurements, fitted
+        self._options, self._world, self._resources = options, world, Resources.of(world)
+        self._bases = Bases()
+        self.counts: Counter[str] = Counter()
+
+    def __call__(self, values: np.ndarray) -> Evaluation:
+        """Raises `InputError` where the model is not valid, and `SolveError` where unsolved."""
+        measured, world = self._measurements, self._world
+        values = world.broadcast(values)
+        trial = dict(zip(self._fitted, values.tolist(), strict=True))
+        points = [
+            trial | {name: column[point] for name, column in measured.values.items()}
+            for point in range(len(measured.points))
+        ]
+        with world.agreeing():
+            tangent = prepare_tangents(
+                self._model,
+                points,
+                self._fitted,
+                measured.observables,
+                self._options,
+                self._resources,
+            )
+        self._bases.adapt(tangent.task, False)
+        outcome, table = solve_tangents(tangent, world, self._bases, show_progress=False)
+        self.counts += outcome.counts + Counter(evaluations=1)
+        data = to_dataset(tangent.task, outcome, world.size)
+        if table.reasons:
+            raise SolveError(data.attrs["warnings"].splitlines()[0])
+        predictions, slopes, errors, slope_errors = {}, {}, {}, {}
+        for name in measured.observables:
+            derivatives, slope_errors[name] = tangent.derivatives(table, name)
+            predictions[name], slopes[name] = measured.observed(data[name].values, derivatives)
+            errors[name] = data[f"{name}_error"].values
+        jacobian = measured.stacked(slopes)
+        doubt = np.linalg.norm(measured.stacked(slope_errors), axis=0)
+        jacobian[:, np.linalg.norm(jacobian, axis=0) <= doubt] = 0
+        residuals = measured.stacked(predictions) - measured.target
+        noise = float(np.linalg.norm(measured.stacked(errors)))
+        return world.broadcast(
+            Evaluation(values, residuals, jacobian, noise, predictions, data.attrs)
+        )

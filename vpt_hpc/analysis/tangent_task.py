@@ -1,0 +1,176 @@
+"""Planning and solving a sweep with derivatives."""
+
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import ExitStack
+from copy import copy
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, unknown_name
+from ..linalg import engine
+from ..models.model import Model
+from ..models.observables import Expectation, Purity
+from ..models.symmetries import steady_sector
+from ..parallel import Team
+from ..variational.covering import Budget
+from ..variational.series import series_size
+from . import trust
+from .costs import Costs
+from .groups import grouped
+from .options import Options
+from .plan import Plan, Resources, Workload, make_plan
+from .progress import progress
+from .readout import Readout
+from .slopes import Slopes, slope
+from .solve import Journal, Outcome, _cover, _region, _share
+from .steady import make_solver
+from .tangent import FixedProblem, ImplicitProblem, TangentTable
+from .task import Task, one_blas_thread, prepare, shared_orbits, steady_operator
+
+_ESTIMATES = {"implicit": ImplicitProblem, "fixed": FixedProblem}
+_METHODS = {"implicit": ("auto", "multipoint", "vpt", "pointwise"), "fixed": ("auto", "vpt")}
+_MAX_ORDER = 8
+"""The terms are not orthogonalised as they are made, so higher ones add little."""
+_SERIES, _BASIS = 64, 420
+
+
+@dataclass(frozen=True)
+class TangentTask:
+    """`factor_slopes` has the derivatives of `task.factors`, one column a parameter."""
+
+    task: Task
+    slopes: Slopes
+    factor_slopes: dict[str, np.ndarray]
+    estimate: str
+
+    def derivatives(self, table: TangentTable, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """An observable's derivatives, one row a point, and how large their errors may be."""
+        readout, residuals = self.task.readout, table.effective_residual()[:, None]
+        with np.errstate(invalid="ignore"):  # flagged points may have infinite sensitivities
+            residuals = table.slope_residuals + residuals * table.slope_scales
+            if isinstance(readout.observables[name], Purity):
+                values, reach = 2 * table.slope_overlaps, 2 * table.sensitivities[:, 0]
+            else:
+                values = readout.expectation(name, table.slope_readouts)
+                reach = np.linalg.norm(table.sensitivities[:, readout.columns[name]], axis=1)
+            errors = reach[:, None] * residuals
+        if name in self.factor_slopes:
+            factor, own = self.task.factors[name][:, None], self.factor_slopes[name]
+            values = factor * values + own * readout.expectation(name, table.readouts)[:, None]
+            errors = np.abs(factor) * errors
+        return np.where(table.flagged[:, None], np.nan, values), errors
+
+
+def prepare_tangents(
+    model: Model,
+    parameters: Any,
+    wrt: Sequence[str],
+    observables: Any,
+    options: Options,
+    resources: Resources,
+    *,
+    estimate: str = "implicit",
+    keep_vectors: bool = False,
+) -> TangentTask:
+    """Check every input and make the plan. Not collective."""
+    if not isinstance(estimate, str) or estimate not in _ESTIMATES:
+        raise unknown_name("estimate", estimate, _ESTIMATES)
+    if options.method not in _METHODS[estimate]:
+        raise InputError(
+            f'method = "{options.method}" has no {estimate} gradient. '
+            f"Use one of: {', '.join(_METHODS[estimate])}."
+        )
+    if estimate == "fixed":
+        options = replace(options, method="vpt")
+    task = prepare(model, parameters, observables, options, resources, keep_vectors=keep_vectors)
+    for name in task.readout.spectral:
+        raise InputError(
+            f"Observable {name!r} has no gradient, as it is not smooth where a population "
+            "vanishes. Leave it out; keep_states gives the derivative of the state."
+        )
+    for name in wrt:
+        if name not in model.parameters:
+            raise unknown_name("parameter", name, model.parameters)
+    grid, selected = task.grid, task.readout.observables
+    slopes = Slopes(task.liouvillian, grid.values, wrt)
+    factor_slopes = {
+        name: np.column_stack([slope(kind.factor, p, grid.values, grid.count) for p in wrt])
+        for name, kind in selected.items()
+        if isinstance(kind, Expectation) and kind.factor
+    }
+    # A derivative has only the symmetry that the slopes share with the Liouvillian.
+    both = copy(task.liouvillian)
+    both.terms, both.generators = both.terms + slopes.terms, both.generators + slopes.generators
+    sector = steady_sector(both, options.symmetry)
+    if sector.size != task.sector.size:
+        costs = Costs.of(sector, task.liouvillian.terms, task.liouvillian.weights)
+        task = replace(task, sector=sector, readout=Readout(model, sector, selected), costs=costs)
+    task = replace(task, plan=_plan(task, slopes, estimate, resources))
+    return TangentTask(task, slopes, factor_slopes, estimate)
+
+
+def _plan(task: Task, slopes: Slopes, estimate: str, resources: Resources) -> Plan:
+    """The sweep's plan, with room for the derivatives of each vector."""
+    kinds, directions = 1 + max(len(slopes.terms), len(slopes.wrt)), len(task.liouvillian.terms) - 1
+    point_bytes = 200 + kinds * (
+        64 * task.readout.count + 16 * task.sector.size * task.keeps_vectors
+    )
+    # Memory for the slopes' matrices, and for the full vectors of one point, counted in vectors.
+    extra = int(1.5 * task.costs.nonzeros / task.costs.unknowns) + 6 * kinds
+    work = Workload(task.grid.count, directions, task.readout.count + extra, point_bytes)
+    plan = make_plan(task.sector, task.costs, work, task.options, resources)
+    if plan.method == "pointwise":
+        return plan
+    order = plan.order
+    if task.options.order is None and isinstance(order, int):
+        order = min(order, _MAX_ORDER)
+        if plan.method == "multipoint":
+            while order > 1 and kinds * series_size(order, directions) > _SERIES:
+                order -= 1
+    series = kinds * series_size(order, directions)
+    if plan.method != "multipoint":
+        return replace(plan, order=order, budget=Budget(series, series, 0))
+    copies = 3 + directions
+    room = plan.budget.kept + (copies - 1) * plan.budget.basis
+    basis = max(2 * series, min(max(_BASIS, 4 * series), room // copies))
+    budget = Budget(series, basis, max(basis, room - (copies - 1) * basis))
+    return replace(plan, order=order, budget=budget)
+
+
+def solve_tangents(
+    tangent: TangentTask, world: Team, journal: Journal, *, show_progress: bool
+) -> tuple[Outcome, TangentTable]:
+    """Leave no point pending. Every rank returns the same outcome."""
+    started, task, slopes = perf_counter(), tangent.task, tangent.slopes
+    table = TangentTable(task, len(slopes.wrt))
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        show = stack.enter_context(progress(task.grid.count, show_progress and world.rank == 0))
+        group = stack.enter_context(grouped(world, task.plan.groups, show, journal.is_stopping))
+        orbits = stack.enter_context(shared_orbits(task.sector, world))
+        points = _region(task.grid.places(), table.pending, group)
+
+        def heartbeat() -> None:
+            group.report(len(points) - int(np.count_nonzero(table.pending[points])))
+
+        with group.working():
+            operator = stack.enter_context(steady_operator(task.liouvillian, orbits, group.team))
+            blocks = (orbits.block(term, operator.rows) for term in slopes.terms)
+            derived = stack.enter_context(engine().operator(group.team, orbits.size, blocks, None))
+            solver = make_solver(task, operator, heartbeat)
+            problem = _ESTIMATES[tangent.estimate](
+                task, orbits, solver, table, derived, slopes.weights
+            )
+        built = perf_counter()
+        _cover(problem, points, group, journal)
+        _share(table, points, group)
+        counts = sum(world.gather(solver.counts if group.team.rank == 0 else Counter()), Counter())
+    unaudited = np.flatnonzero(~table.audited)
+    nearby = trust.interpolated_sensitivities(table, problem.places, unaudited)
+    table.sensitivities[unaudited] = np.maximum(table.sensitivities[unaudited], nearby)
+    seconds = world.broadcast({"build": built - started, "solve": perf_counter() - built})
+    return Outcome(table, counts, seconds), table
