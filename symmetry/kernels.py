@@ -15,13 +15,15 @@ import numpy as np
 STABILISER_BITS = 13
 STABILISER_MASK = (1 << STABILISER_BITS) - 1
 MAX_STRINGS = 1 << (63 - STABILISER_BITS)
+_SEARCHES = 64
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    reordering = {"reassoc", "contract"}  # lets sums vectorise, and keeps NaN and infinity
     try:
-        return numba.njit(cache=True)(function)
+        return numba.njit(cache=True, fastmath=reordering)(function)
     except RuntimeError:  # nowhere to cache, as in a read-only image: compile in memory
-        return numba.njit(function)
+        return numba.njit(fastmath=reordering)(function)
 
 
 @compiled
@@ -99,17 +101,28 @@ def _spell(
 
 
 @compiled
-def _position(code: int, table: np.ndarray, buckets: np.ndarray, shift: int) -> int:
-    """Where the orbit with smallest string `code` stands in the table, or −1."""
-    low, high = buckets[code >> shift], buckets[(code >> shift) + 1]
-    end, key = high, code << STABILISER_BITS
-    while low < high:
-        middle = (low + high) >> 1
-        if table[middle] < key:
-            low = middle + 1
-        else:
-            high = middle
-    return low if low < end and table[low] >> STABILISER_BITS == code else -1
+def _look_up(codes: np.ndarray, table: np.ndarray, buckets: np.ndarray, shift: int) -> None:
+    """Replace each orbit's smallest string by its position in the table, or by −1.
+
+    The searches take their steps together and without branches, so their cache misses overlap.
+    """
+    lows, lengths = np.empty(_SEARCHES, np.int64), np.empty(_SEARCHES, np.int64)
+    for start in range(0, len(codes), _SEARCHES):
+        count, longest = min(_SEARCHES, len(codes) - start), 0
+        for n in range(count):
+            bucket = codes[start + n] >> shift
+            lows[n] = min(buckets[bucket], len(table) - 1)
+            lengths[n] = buckets[bucket + 1] - lows[n]
+            longest = max(longest, lengths[n])
+        while longest > 1:
+            longest -= longest >> 1
+            for n in range(count):
+                half = lengths[n] >> 1
+                lows[n] += half * (table[lows[n] + half] >> STABILISER_BITS <= codes[start + n])
+                lengths[n] -= half
+        for n in range(count):
+            is_there = len(table) > 0 and table[lows[n]] >> STABILISER_BITS == codes[start + n]
+            codes[start + n] = lows[n] if is_there else -1
 
 
 @compiled
@@ -127,7 +140,8 @@ def locate(
     for n in range(len(codes)):
         _spell(codes[n], moves, radices, letter, images)
         elements[n] = images.argmin()
-        orbits[n] = _position(np.int64(images[elements[n]]), table, buckets, shift)
+        orbits[n] = images[elements[n]]
+    _look_up(orbits, table, buckets, shift)
     return orbits, elements
 
 
@@ -171,32 +185,40 @@ def build_rows(
     filled = 0
     for row in range(len(entries)):
         _spell(entries[row] >> STABILISER_BITS, moves, radices, letter, images)
-        own_stabiliser = entries[row] & STABILISER_MASK
         for term in range(len(supports)):
             i, j = supports[term, 0], supports[term, 1]
-            step_i, step_j = moves[i], moves[j]
             for entry in range(starts[local_rows[row, term]], starts[local_rows[row, term] + 1]):
                 # Unsigned words wrap around, so a step down is a very large step up.
                 by_i = word(targets[entry, 0] - letter[i])
                 by_j = word(0 if i == j else targets[entry, 1] - letter[j])
-                lowest, element = images[0], 0
+                lowest = images[0]
                 if by_i or by_j:
                     lowest = word(-1)
                     for g in range(order):
-                        image = word(images[g] + word(by_i * step_i[g]) + word(by_j * step_j[g]))
+                        image = word(
+                            images[g] + word(by_i * moves[i, g]) + word(by_j * moves[j, g])
+                        )
                         lowest = min(lowest, image)
-                column = _position(np.int64(lowest), table, buckets, shift)
-                if column < 0:
-                    continue
                 if find_elements:
-                    while lowest != word(
-                        images[element] + by_i * step_i[element] + by_j * step_j[element]
-                    ):
-                        element += 1
-                    elements[filled] = element
-                columns[filled] = column
-                ratio = (table[column] & STABILISER_MASK) / own_stabiliser
-                values[filled] = weights[entry] * np.sqrt(ratio)
+                    g = 0
+                    while lowest != word(images[g] + by_i * moves[i, g] + by_j * moves[j, g]):
+                        g += 1
+                    elements[filled] = g
+                columns[filled], values[filled] = lowest, weights[entry]
                 filled += 1
+        indptr[row + 1] = filled
+
+    _look_up(columns, table, buckets, shift)
+    filled = entry = 0
+    for row in range(len(entries)):
+        own_stabiliser = entries[row] & STABILISER_MASK
+        while entry < indptr[row + 1]:
+            if columns[entry] >= 0:
+                ratio = (table[columns[entry]] & STABILISER_MASK) / own_stabiliser
+                columns[filled], values[filled] = columns[entry], values[entry] * np.sqrt(ratio)
+                if find_elements:
+                    elements[filled] = elements[entry]
+                filled += 1
+            entry += 1
         indptr[row + 1] = filled
     return indptr, columns[:filled], values[:filled], elements[:filled]

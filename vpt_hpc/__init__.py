@@ -4,6 +4,7 @@ The names in `__all__` are the public interface. Everything else may change.
 """
 
 from . import models
+from .analysis.expansion import Expansion, expand
 from .analysis.state import State, steady_state
 from .analysis.sweep import sweep
 from .errors import AccuracyWarning, Error, InputError, SolveError
@@ -13,11 +14,13 @@ from .models.model import Model
 __all__ = [
     "AccuracyWarning",
     "Error",
+    "Expansion",
     "InputError",
     "Lattice",
     "Model",
     "SolveError",
     "State",
+    "expand",
     "models",
     "steady_state",
     "sweep",

@@ -61,7 +61,8 @@ class Costs:
 
     def solver_bytes(self, linear: str, ranks: int) -> float:
         """What each of `ranks` needs for the terms, their sum, its factors and work vectors."""
-        scalar, index = engine().scalar_bytes, 4 if engine().largest_index < 1 << 32 else 8
+        is_wide = max(engine().largest_index, self.unknowns) >= 1 << 31
+        scalar, index = engine().scalar_bytes, 8 if is_wide else 4
         matrix = self.nonzeros * (scalar + index)
         factors = 1.5 * scalar * self.factor_entries if linear == "lu" else matrix
         work = _WORK_VECTORS * scalar * self.unknowns

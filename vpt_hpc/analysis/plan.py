@@ -27,9 +27,12 @@ _SERIES_IN_A_BASIS = 6
 
 @dataclass(frozen=True)
 class Resources:
+    """With `any_indices`, the plan is for a PETSc whose indices are as wide as it needs."""
+
     ranks: int
     ranks_a_node: int
     memory_a_node: int
+    any_indices: bool = False
 
     @classmethod
     def of(cls, team: Team) -> "Resources":
@@ -86,7 +89,7 @@ def make_plan(
             room = int(max(limit - fixed, 0) / costs.vector_bytes(ranks))
             budget, least, usual = _budget(method, series_size(order, work.directions), work, room)
             if room >= least and fixed <= limit:
-                _check_indices(sector, costs, ranks)
+                _check_indices(sector, costs, ranks, resources.any_indices)
                 memory = fixed + usual * costs.vector_bytes(ranks)
                 groups = resources.ranks // ranks
                 return Plan(method, linear, order, budget, groups, memory, limit, room - usual)
@@ -161,14 +164,14 @@ def _budget(method: str, series: int, work: Workload, room: int) -> tuple[Budget
     )
 
 
-def _check_indices(sector: Sector, costs: Costs, ranks: int) -> None:
+def _check_indices(sector: Sector, costs: Costs, ranks: int, any_indices: bool) -> None:
     if (strings := prod(sector.dims) ** 2) > MAX_STRINGS:
         raise TooLargeError(
             f"The full Liouvillian has size {strings:.3g}, and the limit is {MAX_STRINGS:.3g}, "
             "which is 25 spins. Use a smaller lattice."
         )
     largest = engine().largest_index
-    if costs.unknowns > largest or costs.nonzeros / ranks > largest:
+    if not any_indices and max(costs.unknowns, costs.nonzeros / ranks) > largest:
         other = "" if costs.unknowns > largest else ", or more ranks in a group"
         raise TooLargeError(
             f"{costs.unknowns:,} unknowns with {costs.nonzeros / ranks:.3g} non-zeros a rank "

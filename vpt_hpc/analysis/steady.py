@@ -169,7 +169,9 @@ class SteadyProblem:
         if not self.damping[point]:
             return self._trace, trust.NO_DAMPING
         self.solver.move_to(self.weights[point])
-        needs_audit = self.solver.is_direct or space is None or self.must_audit[point]
+        # An iterative audit costs half a solve, so recycled anchors leave it to the sentinels.
+        is_recycled = margin < 1 and self.task.plan.method == "multipoint"
+        needs_audit = self.solver.is_direct or self.must_audit[point] or not (space or is_recycled)
         if space is not None and not self.solver.is_direct:
             estimates, row = self._estimate(space, point)
             if np.isfinite(estimates.residuals[row]):

@@ -42,8 +42,11 @@ class Operator(ABC):
         if border is not None:
             self._matrices.append(self._store(border))
 
+    def _all_weights(self, weights: np.ndarray, border: bool = True) -> np.ndarray:
+        return np.append(weights, float(border))[: len(self._matrices)]
+
     def _weighted(self, weights: np.ndarray, border: bool = True) -> list[tuple[float, Any]]:
-        pairs = zip([*weights.tolist(), float(border)], self._matrices, strict=False)
+        pairs = zip(self._all_weights(weights, border).tolist(), self._matrices, strict=True)
         return [(weight, matrix) for weight, matrix in pairs if weight]
 
     def apply_term(self, index: int, block: np.ndarray, transpose: bool = False) -> np.ndarray:

@@ -4,8 +4,7 @@ Objects carry no options prefix, so PETSC_OPTIONS reaches them under PETSc's usu
 destroyed explicitly, because Python's collector does not free parallel ones.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -16,63 +15,24 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ..errors import Error, InputError
+from ..errors import Error
 from ..parallel import Team
-from .operator import Engine, Iteration, Operator, Preconditioner, identity_rows
+from .operator import Engine, Operator, Preconditioner, identity_rows
+from .petsc_krylov import DiagonalIlu, LibraryIlu
+from .petsc_objects import (
+    SCALAR,
+    WeightedSum,
+    default_options,
+    destroying,
+    failure_of,
+    through_vectors,
+)
+from .triangles import Triangles
 
-SCALAR: Any = PETSc.ScalarType
-_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 _MUMPS_SINGULAR = -6, -10
 _MUMPS_SHORT_OF_WORKSPACE = -8, -9, -14, -15, -17, -20
-_COLUMNWISE_ROWS = 50_000
-"""From here on a dense copy of a block costs more memory than its faster product is worth."""
-
-
-@contextmanager
-def destroying(*objects: Any) -> Iterator[Any]:
-    try:
-        yield objects
-    finally:
-        for petsc_object in objects:
-            petsc_object.destroy()
-
-
-@contextmanager
-def default_options(**defaults: Any) -> Iterator[None]:
-    """Set the options that the user has not, for objects that PETSc creates by itself."""
-    options = PETSc.Options()
-    ours = [name for name in defaults if not options.hasName(name)]
-    for name in ours:
-        options[name] = defaults[name]
-    try:
-        yield
-    except PETSc.Error as error:
-        if error.ierr != 86:  # PETSC_ERR_ARG_UNKNOWN_TYPE
-            raise
-        raise InputError("PETSC_OPTIONS names a type that this PETSc does not have.") from error
-    finally:
-        for name in ours:
-            del options[name]
-
-
-class WeightedSum:
-    """A shell matrix. Moving it to another point assembles nothing."""
-
-    def __init__(self, scratch: Any) -> None:
-        self.weighted: list[tuple[float, Any]] = []
-        self._scratch = scratch
-
-    def mult(self, _: Any, vector: Any, result: Any) -> None:
-        self._sum("mult", vector, result)
-
-    def multTranspose(self, _: Any, vector: Any, result: Any) -> None:
-        self._sum("multTranspose", vector, result)
-
-    def _sum(self, product: str, vector: Any, result: Any) -> None:
-        result.set(0)
-        for weight, matrix in self.weighted:
-            getattr(matrix, product)(vector, self._scratch)
-            result.axpy(weight, self._scratch)
+_LARGE_ROWS = 50_000
+"""Past this size a matrix is out of cache, and copies and passes over it are what cost."""
 
 
 class PetscOperator(Operator):
@@ -85,11 +45,11 @@ class PetscOperator(Operator):
         self._input, self._output = self._matrices[0].createVecs()
         self._scratch = self._input.duplicate()
         self._sum = WeightedSum(self._scratch)
-        self._shell = PETSc.Mat().createPython((self.layout,) * 2, self._sum, comm=self.comm)
-        self._shell.setUp()
         self._assembled: Any = None
         self._direct: Any = None
-        self._krylovs: list[Any] = []
+        self._preconditioners: list[Any] = []
+        self._triangles: Triangles | None = None
+        self._outside: list[Any] = []
 
     def _store(self, rows: sp.csr_array) -> Any:
         indices = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
@@ -104,12 +64,7 @@ class PetscOperator(Operator):
         return matrix
 
     def _through_vectors(self, action: Any, block: np.ndarray) -> np.ndarray:
-        result = np.empty(block.shape, order="F")
-        for column in np.ndindex(block.shape[1:]):
-            self._input.array[:] = block[:, *column]
-            action(self._input, self._output)
-            result[:, *column] = self._output.array_r.real
-        return result
+        return through_vectors(action, block, (self._input, self._output))
 
     def apply(
         self, weights: np.ndarray, block: np.ndarray, transpose: bool = False, border: bool = True
@@ -123,7 +78,7 @@ class PetscOperator(Operator):
 
     def _multiply(self, matrix: Any, block: np.ndarray, transpose: bool) -> np.ndarray:
         is_narrow = block.ndim == 1 or block.shape[1] < 4
-        if is_narrow or transpose or self.size > _COLUMNWISE_ROWS or self.team.size > 1:
+        if is_narrow or transpose or self.size > _LARGE_ROWS or self.team.size > 1:
             return self._through_vectors(matrix.multTranspose if transpose else matrix.mult, block)
         with (
             destroying(self._dense(block)) as (dense,),
@@ -197,7 +152,7 @@ class PetscOperator(Operator):
         ksp = self._direct
         if block.shape[1] == 1 or not self._uses_mumps or (transpose and self.team.size > 1):
             solve = ksp.solveTranspose if transpose else ksp.solve
-            return self._through_vectors(solve, block), self._failure(ksp)
+            return self._through_vectors(solve, block), failure_of(ksp)
         factors = ksp.pc.getFactorMatrix()
         with destroying(self._dense(block), self._dense(block)) as (right_sides, solutions):
             # MatMatSolveTranspose has no binding, but MUMPS takes the choice as a control.
@@ -208,79 +163,34 @@ class PetscOperator(Operator):
             failure = f"MUMPS INFOG(1) = {code}" if code < 0 else None
             return np.array(solutions.getDenseArray().real, order="F"), failure
 
-    @staticmethod
-    def _failure(ksp: Any) -> str | None:
-        reason = ksp.getConvergedReason()
-        return None if reason > 0 else _REASONS.get(reason, f"reason {reason}")
-
     def precondition(self, weights: np.ndarray, shift: float, fill: int) -> Preconditioner:
-        ksp = PETSc.KSP().create(self.comm)
-        self._krylovs = [*filter(None, self._krylovs), ksp]
-        ksp.setOperators(self._shell, self._assemble(weights, shift))
-        # Overlap wins back some of the couplings between ranks, at the price of a matrix copy.
-        ksp.pc.setType("ilu" if self.team.size == 1 else "asm" if fill else "bjacobi")
-        with default_options(pc_factor_levels=fill, sub_pc_factor_levels=fill):
-            ksp.pc.setFromOptions()
-            ksp.pc.setUp()
-            ksp.pc.setUpOnBlocks()
-        ksp.pc.setReusePreconditioner(True)
-        return PetscPreconditioner(self, ksp)
+        is_chosen = any("pc_" in name for name in PETSc.Options().getAll())
+        made: Preconditioner
+        if fill or is_chosen or self.size <= _LARGE_ROWS:
+            made = LibraryIlu(self._assemble(weights, shift), self._weighted, fill)
+        else:
+            made = DiagonalIlu(self._split(), self._outside, self._all_weights, weights, shift)
+        self._preconditioners = [*(old for old in self._preconditioners if old.is_open), made]
+        return made
+
+    def _split(self) -> Triangles:
+        if self._triangles is None:
+            local = PETSc.Mat.InfoType.LOCAL
+            capacity = sum(int(matrix.getInfo(local)["nz_used"]) for matrix in self._matrices)
+            terms = (matrix.getValuesCSR() for matrix in self._matrices)
+            self._triangles = Triangles(terms, self.rows, self.size, capacity)
+            while self._triangles.outside:
+                self._outside.append(self._store(self._triangles.outside.pop(0)))
+        return self._triangles
 
     def close(self) -> None:
-        held = [self._direct, *self._krylovs, self._assembled, self._shell, *self._matrices]
+        for preconditioner in self._preconditioners:
+            preconditioner.close()
+        held = [self._direct, self._assembled, *self._matrices, *self._outside]
         for petsc_object in [*held, self._input, self._output, self._scratch]:
             if petsc_object is not None:
                 petsc_object.destroy()
-
-
-class PetscPreconditioner(Preconditioner):
-    def __init__(self, operator: PetscOperator, ksp: Any) -> None:
-        self._operator, self._ksp = operator, ksp
-        self._method: tuple[str, int] | None = None
-        self._heartbeat: Callable[[], None] = lambda: None
-        self._interruption: BaseException | None = None
-        self._users_limit: int = PETSc.Options().getInt("ksp_max_it", 0)
-        self._users_target: float = PETSc.Options().getReal("ksp_atol", 0)
-        ksp.setMonitor(self._listen)
-
-    def apply(self, vector: np.ndarray) -> np.ndarray:
-        return self._operator._through_vectors(self._ksp.pc.apply, vector)
-
-    def _listen(self, ksp: Any, iteration: int, _: float) -> None:
-        # An exception must not unwind through PETSc, so end the iteration and raise after it.
-        try:
-            if iteration % 8 == 7 and self._interruption is None:
-                self._heartbeat()
-        except BaseException as error:
-            self._interruption = error
-            ksp.setTolerances(max_it=iteration)
-
-    def iterate(
-        self, weights: np.ndarray, right_side: np.ndarray, settings: Iteration, transpose: bool
-    ) -> tuple[np.ndarray, int, str | None]:
-        ksp, operator = self._ksp, self._operator
-        method = ("gmres", settings.restart) if settings.restart else ("bcgs", 30)
-        if method != self._method:
-            self._method = method
-            ksp.setTolerances(rtol=0, divtol=1e8)
-            with default_options(
-                ksp_type=method[0], ksp_gmres_restart=method[1], ksp_pc_side="right"
-            ):
-                ksp.setFromOptions()
-        ksp.setTolerances(
-            atol=self._users_target or settings.target, max_it=self._users_limit or settings.limit
-        )
-        operator._sum.weighted = operator._weighted(weights)
-        self._heartbeat, self._interruption = settings.heartbeat, None
-        solution = operator._through_vectors(
-            ksp.solveTranspose if transpose else ksp.solve, right_side
-        )
-        if self._interruption is not None:
-            raise self._interruption
-        return solution, ksp.getIterationNumber(), operator._failure(ksp)
-
-    def close(self) -> None:
-        self._ksp.destroy()
+        self._preconditioners, self._triangles = [], None
 
 
 def _version(numbers: tuple[int, ...]) -> str:
