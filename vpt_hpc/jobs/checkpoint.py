@@ -23,6 +23,7 @@ EXPENSIVE_UNKNOWNS = 10_000
 """Below this, an anchor is solved again about as fast as it is stored."""
 _SAVE_SECONDS = 1.0
 _MANIFEST = "manifest.json"
+_ROWS, _ANCHORS = "rows-[0-9]*-*.npz", "anchor-[0-9]*-*[0-9].npy"
 _START_AGAIN = "Pass --overwrite to start again, or choose another -o."
 
 
@@ -30,9 +31,9 @@ def folder_of(output: Path) -> Path:
     return beside(output.resolve(), ".checkpoint")
 
 
-def stored_fingerprint(folder: Path) -> str | None:
+def _stored_fingerprint(folder: Path) -> str | None:
     """That of the job whose progress the folder holds, or None if it holds none."""
-    if not any(folder.glob("rows-*.npz")) and not any(folder.glob("anchor-*.npy")):
+    if not any(folder.glob(_ROWS)) and not any(folder.glob(_ANCHORS)):
         return None
     try:
         manifest = json.loads((folder / _MANIFEST).read_text())
@@ -42,6 +43,18 @@ def stored_fingerprint(folder: Path) -> str | None:
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} is from a later vpt-hpc. Upgrade to resume. {_START_AGAIN}")
     return fingerprint
+
+
+def can_resume(folder: Path, fingerprint: str) -> bool:
+    """Whether the folder holds this job's progress, undamaged."""
+    try:
+        for path in folder.glob(_ROWS):
+            _read_rows(path)
+        for path in folder.glob(_ANCHORS):
+            _map_anchor(path)
+        return _stored_fingerprint(folder) == fingerprint
+    except InputError:
+        return False
 
 
 def discard(folder: Path) -> None:
@@ -82,14 +95,14 @@ class Checkpoint(Journal):
 
     def _open(self, fingerprint: str) -> tuple[int, dict[Path, Rows], list[Path]]:
         folder = self._folder
-        if stored_fingerprint(folder) not in (None, fingerprint):
+        if _stored_fingerprint(folder) not in (None, fingerprint):
             raise InputError(
                 f"{folder} holds the progress of another job, or of this one before it changed. "
                 + _START_AGAIN
             )
         with writing(folder):
             folder.mkdir(exist_ok=True)
-            rows, anchors = sorted(folder.glob("rows-*.npz")), sorted(folder.glob("anchor-*.npy"))
+            rows, anchors = sorted(folder.glob(_ROWS)), sorted(folder.glob(_ANCHORS))
             kept = anchors[-self._anchors_a_group * self._plan.groups :]
             for path in [*folder.glob(f"*{PARTIAL}"), *anchors[: -len(kept)]]:
                 path.unlink()
@@ -139,10 +152,7 @@ class Checkpoint(Journal):
         rows = slice(operator.rows.start, operator.rows.stop)
         for path in self._stored_anchors:
             with operator.team.agreeing():
-                try:
-                    whole = np.load(path, mmap_mode="r", allow_pickle=False)
-                except (OSError, ValueError, EOFError) as error:
-                    raise _damaged(path) from error
+                whole = _map_anchor(path)
                 if whole.ndim != 2 or len(whole) != operator.size:
                     raise _damaged(path)
                 vectors = np.array(whole[rows, : self._plan.budget.series])
@@ -181,6 +191,13 @@ def _start_array(path: Path, shape: tuple[int, int]) -> int:
         return file.tell()
 
 
+def _map_anchor(path: Path) -> np.ndarray:
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise _damaged(path) from error
+
+
 def _write_rows(path: Path, rows: Rows, replaced: list[Path]) -> None:
     content = io.BytesIO()
     np.savez(content, **rows)  # type: ignore[arg-type]
@@ -192,7 +209,7 @@ def _write_rows(path: Path, rows: Rows, replaced: list[Path]) -> None:
 
 def _read_rows(path: Path) -> Rows:
     try:
-        with np.load(path, allow_pickle=False) as archive:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             return dict(archive)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
         raise _damaged(path) from error

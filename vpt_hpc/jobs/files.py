@@ -4,7 +4,7 @@ import fcntl
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -32,16 +32,18 @@ def writing(path: Path) -> Iterator[None]:
         ) from error
 
 
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
+def write_atomically(path: Path, content: bytes | memoryview | Iterable[bytes]) -> None:
+    chunks = [content] if isinstance(content, bytes | memoryview) else content
     with writing(path):
         if path.exists() and not path.is_file():  # a pipe or a device, which must stay one
-            path.write_bytes(content)
+            with path.open("wb") as stream:
+                stream.writelines(chunks)
             return
         target = path.resolve()
         partial = beside(target, PARTIAL)
         try:
             with partial.open("wb") as file:
-                file.write(content)
+                file.writelines(chunks)
                 file.flush()
                 os.fsync(file.fileno())
             publish(partial, target)
@@ -81,6 +83,8 @@ def claimed(output: Path, world: Team) -> Iterator[None]:
 def _locked(output: Path) -> Iterator[None]:
     """The kernel holds the lock, so it ends with the process however that ends."""
     check_writable(output)
+    if os.path.exists(output) and not output.is_file():
+        raise InputError(f"{output} is not a regular file. Choose another -o.")
     path, deadline = beside(output.resolve(), ".lock"), time.monotonic() + _LOCK_SECONDS
     while (descriptor := _try_lock(path, output)) is None:
         if time.monotonic() > deadline:

@@ -5,7 +5,7 @@ import re
 import sys
 import tomllib
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -30,15 +30,20 @@ Table = dict[str, Any]
 
 @dataclass(frozen=True)
 class Job:
-    text: str
+    """`sources` has the text of the job and of its model file, by the result's names for them."""
+
+    sources: dict[str, str]
     model: Model
     parameters: dict[str, Any]
     observables: list[str] | None
     options: Options
 
 
-def read_job(path: Path, world: Team) -> Job:
-    """Collective. Only the first rank reads files, so that all ranks run the same job."""
+def read_job(path: Path, world: Team, *, memory: int | None = None) -> Job:
+    """Collective. Only the first rank reads files, so that all ranks run the same job.
+
+    `memory` takes the place of the job's own.
+    """
     text, document = world.on_first(lambda: read_toml(path))
     with world.agreeing():
         check_keys(document, _KEYS, "the job")
@@ -46,7 +51,12 @@ def read_job(path: Path, world: Team) -> Job:
         parameters = read_parameters(section(document, "parameters"))
         observables = _observables(document.get("observables"))
         options = make_options(section(document, "solver"))
-    return Job(text, build_model(model_table, path.parent, world), parameters, observables, options)
+        options = replace(options, memory=memory or options.memory)
+    model, sources = build_model(model_table, path.parent, world), {"job": text}
+    if "file" in model_table:
+        file = path.parent / model_table["file"]
+        sources["model_file"] = world.on_first(lambda: read_text(file, MAX_JOB_BYTES))
+    return Job(sources, model, parameters, observables, options)
 
 
 def read_toml(path: Path) -> tuple[str, Table]:

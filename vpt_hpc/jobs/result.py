@@ -6,6 +6,7 @@ from pathlib import Path
 import xarray as xr
 
 from ..analysis.dataset import FORMAT_VERSION
+from ..analysis.task import RESERVED_NAMES
 from ..errors import InputError
 from .files import write_atomically
 
@@ -34,3 +35,9 @@ def read_result(path: Path) -> xr.Dataset:
     if not {"converged", "anchor", "residual"} <= set(data.data_vars):
         raise InputError(refusal)
     return data
+
+
+def observables_of(data: xr.Dataset) -> list[str]:
+    """The variables that are neither bookkeeping nor error estimates."""
+    others = {*RESERVED_NAMES, *(f"{name}_error" for name in data.data_vars)}
+    return [str(name) for name in data.data_vars if name not in others]

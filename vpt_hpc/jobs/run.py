@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 
@@ -13,7 +12,7 @@ from ..analysis.sweep import evaluate
 from ..analysis.task import prepare
 from ..errors import InputError, StoppedError
 from ..parallel import Team
-from .checkpoint import Checkpoint, discard, folder_of, stored_fingerprint
+from .checkpoint import Checkpoint, can_resume, discard, folder_of
 from .files import claimed
 from .fingerprint import fingerprint
 from .job import read_job
@@ -31,10 +30,9 @@ def run_job(
 ) -> xr.Dataset:
     """The job's result, on every rank. It is solved unless `output` holds it already."""
     started, resources = perf_counter(), Resources.of(world)
-    job = read_job(path, world)
+    job = read_job(path, world, memory=memory)
     with world.agreeing():
-        options = replace(job.options, memory=memory or job.options.memory)
-        task = prepare(job.model, job.parameters, job.observables, options, resources)
+        task = prepare(job.model, job.parameters, job.observables, job.options, resources)
     identity = world.on_first(lambda: fingerprint(task, job.observables))
     folder = world.on_first(lambda: _checkpoint_folder(path, output))
     with claimed(output, world):
@@ -55,7 +53,7 @@ def run_job(
                     f"Stopped by a signal, with progress saved in {folder}. "
                     "Run the same command to resume."
                 ) from error
-            data.attrs |= {"job": job.text, "fingerprint": identity}
+            data.attrs |= job.sources | {"fingerprint": identity}
             world.on_first(lambda: write_result(data, output))
             world.on_first(lambda: discard(folder))
             _say(world, f"{summary(data, perf_counter() - started)}\nWrote {output}")
@@ -73,15 +71,9 @@ def _checkpoint_folder(job: Path, output: Path) -> Path:
 
 def _finished(output: Path, folder: Path, identity: str, overwrite: bool) -> xr.Dataset | None:
     """The result, if it is there. Otherwise make way for the run, as far as that was asked for."""
-    try:
-        stored = stored_fingerprint(folder)
-    except InputError:
-        if not overwrite:
-            raise
-        stored = None
     if overwrite:
         # This job's own progress stays, so that the same command resumes.
-        if stored != identity:
+        if not can_resume(folder, identity):
             discard(folder)
         return None
     if not output.exists():
@@ -92,7 +84,7 @@ def _finished(output: Path, folder: Path, identity: str, overwrite: bool) -> xr.
         held = "is not a result that this release can read"
     else:
         if data.attrs.get("fingerprint") == identity:
-            if stored == identity:
+            if can_resume(folder, identity):
                 discard(folder)
             return data
         held = "holds the result of another job, or of this one before it changed"

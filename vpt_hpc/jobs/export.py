@@ -1,0 +1,54 @@
+"""A result as CSV, with one row a point."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+import xarray as xr
+
+_ROWS_AT_A_TIME = 20_000
+
+
+def csv_chunks(data: xr.Dataset) -> Iterator[bytes]:
+    columns = list(_columns(data))
+    header = ",".join(_text_cell(name) for name, _ in columns) + "\n"
+    # Excel reads UTF-8 only after a byte-order mark, which other readers may keep in a name.
+    texts = (text for _, values in columns if values.dtype.kind in "OU" for text in set(values))
+    is_ascii = header.isascii() and all(text.isascii() for text in texts)
+    yield header.encode("ascii" if is_ascii else "utf-8-sig")
+    for start in range(0, data.converged.size, _ROWS_AT_A_TIME):
+        cells = (
+            map(
+                _text_cell if values.dtype.kind in "OU" else repr,
+                values[start : start + _ROWS_AT_A_TIME].tolist(),
+            )
+            for _, values in columns
+        )
+        yield "".join(",".join(row) + "\n" for row in zip(*cells, strict=True)).encode()
+
+
+def _columns(data: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    """The swept parameters, the fixed ones, and then each real part of each variable."""
+    grid = data.converged
+    parameters = sorted(grid.coords, key=lambda name: not grid.coords[name].ndim)
+    for name in [*parameters, *(name for name in data.data_vars if name != "state")]:
+        variable = data[name]
+        extra = [dim for dim in variable.dims if dim not in grid.dims]
+        for indices in product(*(range(data.sizes[dim]) for dim in extra)):
+            place = dict(zip(extra, indices, strict=True))
+            entry = "".join(f"[{data[dim].values[index]}]" for dim, index in place.items())
+            values = variable.variable.isel(place).set_dims(dict(grid.sizes)).values.ravel()
+            if np.iscomplexobj(values):
+                yield f"{name}_real{entry}", values.real
+                yield f"{name}_imag{entry}", values.imag
+            else:
+                yield f"{name}{entry}", values
+
+
+def _text_cell(text: str) -> str:
+    """An apostrophe keeps a spreadsheet from reading a formula, a number or a date."""
+    if text and (not (text[0].isalpha() or text[0] == "_") or text.upper() in ("TRUE", "FALSE")):
+        text = f"'{text}"
+    if any(special in text for special in ',;"\t\r\n'):
+        return '"' + text.replace('"', '""') + '"'
+    return text
