@@ -19,11 +19,10 @@ _SEARCHES = 64
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    reordering = {"reassoc", "contract"}  # lets sums vectorise, and keeps NaN and infinity
     try:
-        return numba.njit(cache=True, fastmath=reordering)(function)
+        return numba.njit(cache=True)(function)
     except RuntimeError:  # nowhere to cache, as in a read-only image: compile in memory
-        return numba.njit(fastmath=reordering)(function)
+        return numba.njit(function)
 
 
 @compiled
