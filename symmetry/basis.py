@@ -80,6 +80,12 @@ def dissipator(jump: sp.sparray, dims: Sequence[int]) -> sp.csr_array:
     return _in_strings(sp.kron(jump, jump.conj()) - sp.kron(loss, one) - sp.kron(one, loss.T), dims)
 
 
+def two_sided(left: sp.sparray, right: sp.sparray, dims: Sequence[int]) -> sp.csr_array:
+    """ρ ↦ Aρ + ρB, which is complex unless it keeps ρ Hermitian."""
+    one, change = sp.eye_array(prod(dims)), strings(dims)
+    return without_rounding(change.conj().T @ (sp.kron(left, one) + sp.kron(one, right.T)) @ change)
+
+
 def expand(
     operator: sp.sparray, sites: Sequence[int], dims: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -103,25 +103,33 @@ class Orbits:
     def _search(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, int]:
         return self._moves, self._radices, self._table, self._buckets, self._shift
 
-    def block(self, local: LocalSum, rows: range | None = None) -> sp.csr_array:
-        """Some rows of an invariant sum of superoperators, in this basis."""
+    def block(
+        self, local: LocalSum, rows: range | None = None, source: "Orbits | None" = None
+    ) -> sp.csr_array:
+        """Some rows of an invariant sum of real superoperators, in this basis.
+
+        With a `source`, a fully symmetric sector, the sum is one that maps it into this sector.
+        """
         rows = range(self.size) if rows is None else rows
+        source = source or self
         if not local or not rows:
-            return sp.csr_array((len(rows), self.size))
+            return sp.csr_array((len(rows), source.size))
         terms = self._flattened(local)
         size = min(largest(matrix) for matrix in local.values())
-        index_type = np.int32 if self.size < 1 << 31 else np.int64
-        has_phases = self.sector.characters is not None
+        index_type = np.int32 if source.size < 1 << 31 else np.int64
+        has_phases = source.sector.characters is not None
         pieces = []
         for start in rows[::ROWS_AT_A_TIME]:
             entries = self._table[start : min(start + ROWS_AT_A_TIME, rows.stop)]
             indptr, columns, values, elements = kernels.build_rows(
-                entries, *self._search, *terms, has_phases
+                entries, *source._search, *terms, has_phases
             )
             if has_phases:
                 values = values * self.sector.phases[elements]
+            if source is not self:
+                values *= np.sqrt(len(self.sector.group) / len(source.sector.group))
             arrays = values, columns.astype(index_type), indptr.astype(index_type)
-            piece = sp.csr_array(arrays, shape=(len(entries), self.size))
+            piece = sp.csr_array(arrays, shape=(len(entries), source.size))
             piece.sum_duplicates()
             pieces.append(without_rounding(piece, size).copy())  # the copy frees the dropped
         return sp.csr_array(sp.vstack(pieces, "csr")) if len(pieces) > 1 else pieces[0]
@@ -159,6 +167,15 @@ class Orbits:
     @cached_property
     def _whole_isometry(self) -> sp.csr_array:
         return self.isometry(np.arange(prod(self.sector.dims) ** 2))
+
+    def moved(self, permutation: np.ndarray) -> np.ndarray:
+        """The smallest string of each orbit, with its sites permuted."""
+        codes, images = self._table >> kernels.STABILISER_BITS, np.zeros(self.size, np.int64)
+        strides = string_strides(self.sector.dims)[permutation]
+        for site in reversed(range(len(self._radices))):
+            codes, letter = np.divmod(codes, self._radices[site])
+            images += letter * strides[site]
+        return images
 
     def count_letters(self, marked: Sequence[np.ndarray], rows: range) -> np.ndarray:
         """For each orbit in `rows`, how many of its sites hold a marked letter."""

@@ -11,6 +11,7 @@ import xarray as xr
 from ..linalg import engine
 from ..models.cutoffs import POPULATED
 from ..models.observables import Expectation, Purity
+from .grid import Grid
 from .solve import Outcome
 from .table import Table
 from .task import Task
@@ -94,12 +95,16 @@ def _values_and_errors(task: Task, table: Table, name: str) -> tuple[np.ndarray,
 
 
 def flag_warnings(task: Task, table: Table) -> list[str]:
-    if not table.reasons:
+    return unsolved_warnings(task.grid, table.reasons)
+
+
+def unsolved_warnings(grid: Grid, reasons: dict[int, str]) -> list[str]:
+    if not reasons:
         return []
-    first = min(table.reasons)
-    where = task.grid.describe(first) or "the only point"
-    unsolved = f"{len(table.reasons):,} of {task.grid.count:,} points are not solved"
-    return [f"{unsolved}. At {where}: {table.reasons[first]}."]
+    first = min(reasons)
+    where = grid.describe(first) or "the only point"
+    unsolved = f"{len(reasons):,} of {grid.count:,} points are not solved"
+    return [f"{unsolved}. At {where}: {reasons[first]}."]
 
 
 def cutoff_warnings(task: Task, table: Table) -> list[str]:

@@ -15,6 +15,7 @@ from ..linalg import team_of
 from ..models.model import Model
 from ..parallel import Team
 from .dataset import to_dataset
+from .derived import derive
 from .options import make_options
 from .plan import Resources
 from .solve import Journal, solve
@@ -70,8 +71,10 @@ def sweep(
 def evaluate(task: Task, world: Team, journal: Journal, *, show_progress: bool) -> xr.Dataset:
     """The result of a task, on every rank."""
     outcome = solve(task, world, journal, show_progress=show_progress)
-    data = to_dataset(task, outcome, world.size)
-    if task.keeps_vectors:
+    derived = derive(task, outcome.table, world, journal, show_progress)
+    data = to_dataset(task, outcome, world.size).merge(derived, compat="override")
+    data.attrs |= derived.attrs
+    if task.returns_states:
         orbits = Orbits(task.sector)
         states = np.array(
             [

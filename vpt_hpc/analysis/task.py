@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from math import prod
 from typing import Any
@@ -18,11 +18,12 @@ from ..linalg import engine
 from ..linalg.operator import Operator, identity_rows
 from ..machine import require_memory
 from ..models.liouvillian import Liouvillian
-from ..models.model import Model, select_observables
-from ..models.observables import Expectation, Observable
+from ..models.model import Model, split_observables
+from ..models.observables import Expectation
 from ..models.symmetries import steady_sector
 from ..parallel import Team
 from .costs import Costs
+from .derived_plan import DerivedPlan, plan_derived
 from .grid import Grid, make_grid
 from .limit import place_initial_state
 from .options import Options
@@ -46,6 +47,8 @@ class Task:
     plan: Plan
     keeps_vectors: bool
     initial_state: np.ndarray | None
+    derived: DerivedPlan = field(default_factory=DerivedPlan)
+    returns_states: bool = False
 
 
 def prepare(
@@ -61,9 +64,9 @@ def prepare(
     """Check every input and make the plan. Not collective."""
     if not isinstance(model, Model):
         raise InputError(f"The model must be a vpt.Model, not {type(model).__name__}.")
-    selected = select_observables(model, observables)
+    selected, beyond = split_observables(model, observables)
     grid = make_grid(parameters, model.parameters)
-    _check_names(selected, grid)
+    _check_names(selected | beyond, grid)
     liouvillian = Liouvillian(model, grid.values, grid.count)
     sector = steady_sector(liouvillian, options.symmetry)
     if initial_state is not None:
@@ -77,6 +80,9 @@ def prepare(
         for name, observable in selected.items()
         if isinstance(observable, Expectation) and observable.factor
     }
+    derived = plan_derived(beyond, liouvillian, grid, sector, options, resources)
+    derived.check_names([*grid.values, *selected, *beyond])
+    returns_states, keep_vectors = keep_vectors, keep_vectors or derived.response is not None
     costs = Costs.of(sector, liouvillian.terms, liouvillian.weights)
     point_bytes = 200 + 64 * readout.count + 16 * sector.size * keep_vectors
     work = Workload(grid.count, len(liouvillian.terms) - 1, readout.count, point_bytes)
@@ -92,6 +98,8 @@ def prepare(
         plan,
         keep_vectors,
         initial_state,
+        derived,
+        returns_states,
     )
 
 
@@ -101,7 +109,7 @@ def require_density_matrices(sector: Sector, count: int, what: str) -> None:
     require_memory(16 * count * prod(sector.dims) ** 2, what, remedy)
 
 
-def _check_names(observables: Mapping[str, Observable], grid: Grid) -> None:
+def _check_names(observables: Mapping[str, Any], grid: Grid) -> None:
     """Each name must be a valid netCDF name, and stand for one thing in the result."""
     taken = set(RESERVED_NAMES) | {f"{name}_error" for name in observables}
     for kind, names in (("Parameter", grid.values), ("Observable", observables)):

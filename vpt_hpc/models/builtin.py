@@ -10,7 +10,7 @@ from ..errors import TooLargeError
 from .coefficients import Coefficient
 from .lattice import MAX_LEVELS, Lattice, Periodic, whole_numbers
 from .model import Model
-from .observables import Expectation
+from .observables import Expectation, Susceptibility
 from .operators import annihilation, on_mode, to_site_operator
 
 # Level 0 is spin up, as in QuTiP.
@@ -42,7 +42,13 @@ def ising(shape: Sequence[int], *, periodic: Periodic = True) -> Model:
 
 
 def _spin_observables(lattice: Lattice) -> dict[str, Any]:
-    observables = {"mz": lattice.on_sites(SIGMA_Z) / lattice.site_count}
+    count, fields = lattice.site_count, (lattice.on_sites(SIGMA_X), lattice.on_sites(SIGMA_Y))
+    spins = fields[0] / count, fields[1] / count
+    observables = {
+        "mz": lattice.on_sites(SIGMA_Z) / count,
+        "susceptibility": Susceptibility(fields, spins, is_averaged=True),
+        "susceptibility_tensor": Susceptibility(fields, spins, is_averaged=False),
+    }
     pairs = list(combinations(range(lattice.site_count), 2))
     if pairs:
         first, *others = (lattice.at(pair, SIGMA_X, SIGMA_X) for pair in pairs)

@@ -1,6 +1,7 @@
 """Lattices as users build them, and the operators that live on them."""
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import permutations
 from math import prod
 from numbers import Integral
 from typing import Any
@@ -117,6 +118,33 @@ class Lattice:
     def on_bonds(self, *operators: Any, weights: Sequence[complex] | None = None) -> SiteOperator:
         """Σ w Aᵢ Bⱼ over the bonds (i, j), or the same for one two-site matrix."""
         return self._place(self.bonds, operators, weights)
+
+    def fourier(self, k: float | Sequence[float], *operators: Any) -> SiteOperator:
+        """Aₖ = Σⱼ exp(−ik·rⱼ) Aⱼ/√N, or for two operators the product A₋ₖBₖ.
+
+        The product's expectation value is the static structure factor. Bonds of the built-in
+        lattices have length 1, and `k` has one component for each of their sides.
+
+        >>> from vpt_hpc import models, steady_state
+        >>> state = steady_state(models.xyz((4,)), {"Jx": 1, "Jy": 1, "Jz": 1, "gamma": 1})
+        >>> z = [[1, 0], [0, -1]]
+        >>> round(state.expect(Lattice.chain(4).fourier(0, z, z)), 6)
+        4.0
+        """
+        positions, count = self._geometry.positions, self.site_count
+        if positions is None:
+            raise InputError("This lattice has no positions. Give Lattice(..., positions=...).")
+        wavevector, sides = np.atleast_1d(k), positions.shape[1]
+        is_real = wavevector.dtype.kind in "iuf" and np.isfinite(wavevector).all()
+        if not is_real or wavevector.shape != (sides,) or len(operators) not in (1, 2):
+            raise InputError(f"fourier takes k, as {sides} real number(s), and 1 or 2 operators.")
+        phases = np.exp(-1j * positions @ wavevector) / np.sqrt(count)
+        if len(operators) == 1:
+            return self.on_sites(operators[0], weights=phases)
+        first, second = (self.on_sites(operator).pieces[0][1] for operator in operators)
+        pairs = list(permutations(range(count), 2))
+        apart = self._place(pairs, operators, [phases[i].conj() * phases[j] for i, j in pairs])
+        return self.on_sites(first @ second / count) + apart
 
     def _place(
         self, supports: Sequence[tuple[int, ...]], operators: Sequence[Any], weights: Any

@@ -8,7 +8,7 @@ from typing import Any
 
 from ..errors import InputError, unknown_name
 from .coefficients import Coefficient
-from .observables import OF_ANY_MODEL, Expectation, Observable
+from .observables import GAPS, OF_ANY_MODEL, Derived, Expectation, Observable
 from .operators import SiteOperator, to_site_operator
 
 
@@ -58,9 +58,12 @@ class Model:
                     "separate jumps, and give a collective one as one two-site matrix."
                 )
         self._named = dict(OF_ANY_MODEL)
+        self._derived = dict(GAPS)
         if not isinstance(observables or {}, Mapping):
             raise InputError("A model's observables must be a dictionary of names and operators.")
-        self._named |= select_observables(self, observables or {})
+        named, derived = split_observables(self, observables or {})
+        self._named |= named
+        self._derived = {n: kind for n, kind in (GAPS | derived).items() if n not in named}
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -130,20 +133,41 @@ def select_observables(model: Model, wanted: Any) -> dict[str, Observable]:
     """Resolve a name, a list of names, or a dictionary of operators and names."""
     if wanted is None:
         return {name: kind for name, kind in model._named.items() if name != "entropy"}
-    if not isinstance(wanted, Mapping):
-        names = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
-        if not all(isinstance(name, str) for name in names):
-            raise InputError('Observables need names. Pass a dictionary, such as {"n": operator}.')
-        wanted = {name: name for name in names}
     return {
-        name: to_observable(model, value, f"Observable {name!r}") for name, value in wanted.items()
+        name: to_observable(model, value, f"Observable {name!r}")
+        for name, value in _by_name(wanted).items()
     }
+
+
+def split_observables(
+    model: Model, wanted: Any
+) -> tuple[dict[str, Observable], dict[str, Derived]]:
+    """Like `select_observables`, but with those apart that take more than the steady state."""
+    if wanted is None:
+        return select_observables(model, None), {}
+    kinds = {
+        name: model._derived.get(value, value) if isinstance(value, str) else value
+        for name, value in _by_name(wanted).items()
+    }
+    derived = {name: kind for name, kind in kinds.items() if isinstance(kind, Derived)}
+    return select_observables(model, {n: k for n, k in kinds.items() if n not in derived}), derived
+
+
+def _by_name(wanted: Any) -> Mapping[str, Any]:
+    if isinstance(wanted, Mapping):
+        return wanted
+    names = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError('Observables need names. Pass a dictionary, such as {"n": operator}.')
+    return {name: name for name in names}
 
 
 def to_observable(model: Model, value: Any, label: str) -> Observable:
     if isinstance(value, str):
+        if value in model._derived:
+            raise InputError(f"{value!r} takes more than a steady state. Only sweep computes it.")
         if value not in model._named:
-            raise unknown_name("observable", value, model._named)
+            raise unknown_name("observable", value, [*model._named, *model._derived])
         return model._named[value]
     if isinstance(value, Observable):
         return value

@@ -37,6 +37,26 @@ class SpectralFunction:
 Observable = Expectation | Purity | SpectralFunction
 
 
+@dataclass(frozen=True)
+class Gap:
+    """The slowest decay rate: of each sector, or of all."""
+
+    by_sector: bool
+
+
+@dataclass(frozen=True)
+class Susceptibility:
+    """∂⟨spins[a]⟩/∂h_b for H + Σ h_b fields[b], or its average over the field's direction."""
+
+    fields: tuple[SiteOperator, SiteOperator]
+    spins: tuple[SiteOperator, SiteOperator]
+    is_averaged: bool
+
+
+Derived = Gap | Susceptibility
+"""What takes more than the steady state, and so solves in other sectors."""
+
+
 def entropy(populations: np.ndarray) -> tuple[float, float]:
     """−Tr ρ ln ρ."""
     logarithms = np.log(np.maximum(populations, np.finfo(float).eps))
@@ -45,3 +65,4 @@ def entropy(populations: np.ndarray) -> tuple[float, float]:
 
 
 OF_ANY_MODEL: dict[str, Observable] = {"purity": Purity(), "entropy": SpectralFunction(entropy)}
+GAPS: dict[str, Derived] = {"gap": Gap(by_sector=False), "sector_gaps": Gap(by_sector=True)}

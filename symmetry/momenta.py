@@ -1,0 +1,165 @@
+"""All sectors of momentum and parity, and the sector that a field leads into."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from .lattice import Lattice
+from .local import LocalSum, largest, on_ascending_sites
+from .sector import Sector
+
+_SAME = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Momentum:
+    """A sector that holds Σⱼ exp(+2πi k·cellⱼ/L) Oⱼ. `parity` is None if there is none.
+
+    It is the image of sector number `origin` under `permutation`, and then under the adjoint if
+    `is_conjugate`. A `mirror` is a symmetry of order two that turns k into −k.
+    """
+
+    k: tuple[int, ...]
+    parity: int | None
+    sector: Sector
+    origin: int
+    permutation: np.ndarray
+    is_conjugate: bool
+    mirror: np.ndarray | None
+
+    @property
+    def label(self) -> str:
+        parts = [f"k=({','.join(map(str, self.k))})"] if self.k else []
+        parts += [] if self.parity is None else [("even", "odd")[self.parity]]
+        return " ".join(parts) or "all"
+
+    @property
+    def real_size(self) -> int:
+        return self.sector.size * (1 if self.sector.is_real or self.mirror is not None else 2)
+
+
+def momenta(
+    symmetric: Sector, lattice: Lattice | None, is_symmetry: Callable[[np.ndarray], bool]
+) -> list[Momentum]:
+    """The sectors that are not empty, that of the steady state first.
+
+    Along a side where only every n-th translation is a symmetry, k has 1/n of its range.
+    """
+    translations, steps, periods, counts = _translations(symmetric, lattice, is_symmetry)
+    wavevectors = list(product(*map(range, counts)))
+    turns = np.reshape(wavevectors, (len(wavevectors), -1)) / periods @ steps.T
+    characters = np.exp(-2j * np.pi * turns)
+    position = {element.tobytes(): n for n, element in enumerate(translations)}
+    # For each g that keeps the translations a group, where t ↦ g⁻¹tg sends each of them.
+    actions = []
+    for element in symmetric.group:
+        images = [position.get(t.tobytes()) for t in np.argsort(element)[translations[:, element]]]
+        if None not in images:
+            actions.append((element, np.array(images)))
+    orders = np.array([images for _, images in actions])
+    is_involution = np.array([np.array_equal(g[g], symmetric.group[0]) for g, _ in actions])
+
+    def turning(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        return np.abs(start[orders] - end).max(axis=1) < 1e-9
+
+    found: list[Momentum] = []
+    parities = [None] if symmetric.odd is None else [0, 1]
+    for (k, own), parity in product(zip(wavevectors, characters, strict=True), parities):
+        chosen = own if any(k) else None
+        sector = Sector(symmetric.dims, translations, symmetric.odd, parity or 0, chosen)
+        if not sector.size:
+            continue
+        relations = (
+            (index, actions[match][0], is_conjugate)
+            for index, other in enumerate(found)
+            if other.origin == index and other.parity == parity
+            for is_conjugate in (False, True)
+            for match in np.flatnonzero(
+                turning(other.sector.phases, own.conj() if is_conjugate else own)
+            )
+        )
+        relation = next(relations, (len(found), symmetric.group[0], False))
+        mirrors = np.flatnonzero(turning(own, own.conj()) & is_involution)
+        mirror = actions[mirrors[0]][0] if len(mirrors) else None
+        found.append(Momentum(k, parity, sector, *relation, mirror))
+    return found
+
+
+def _translations(
+    symmetric: Sector, lattice: Lattice | None, is_symmetry: Callable[[np.ndarray], bool]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]:
+    """The translations that are symmetries, their steps, the periods, and how many k a side."""
+    if lattice is None or not lattice.periods:
+        return symmetric.group[:1], np.zeros((1, 0)), np.ones(0), []
+    group, steps = lattice.translation_group()
+    strides = []
+    for side, period in enumerate(lattice.periods):
+        along = np.flatnonzero((steps[:, side] > 0) & (steps[:, side] == steps.sum(axis=1)))
+        strides.append(next((steps[n, side] for n in along if is_symmetry(group[n])), period))
+    kept, periods = (steps % strides == 0).all(axis=1), np.array(lattice.periods)
+    counts = (periods // strides).tolist() if kept.sum() > 1 else []
+    return group[kept], steps[kept, : len(counts)], periods[: len(counts)], counts
+
+
+def reached_sector(symmetric: Sector, maps: Sequence[LocalSum]) -> Sector:
+    """The smallest sector into which some sums of superoperators all send a symmetric vector."""
+    sizes = np.square(symmetric.dims)
+    numbered = [_numbered(local, sizes) for local in maps if local]
+    elements, characters = [], []
+    for element in symmetric.group:
+        factors = np.array([_factor(*parts, element) for parts in numbered] or [1])
+        if np.abs(factors - factors[0]).max() < _SAME:  # false if any is NaN
+            elements.append(element)
+            characters.append(factors[0])
+    changes = set()
+    for local in maps if symmetric.odd else ():
+        for sites, matrix in local.items():
+            parity = np.zeros(1, np.int64)
+            for site in sites:
+                parity = np.bitwise_xor.outer(parity, (symmetric.odd or ())[site]).ravel()
+            rows, columns = matrix.nonzero()
+            changes |= set(np.unique(parity[rows] ^ parity[columns]).tolist())
+    phases = np.array(characters, complex)
+    return Sector(
+        symmetric.dims,
+        np.array(elements),
+        symmetric.odd if len(changes) < 2 else None,
+        int(changes == {1}),
+        None if np.abs(phases - 1).max() < _SAME else phases,
+    )
+
+
+_Numbered = dict[tuple[int, ...], tuple[int, complex]]
+
+
+def _numbered(local: LocalSum, sizes: np.ndarray) -> tuple[_Numbered, float]:
+    """Each matrix, for both orders of its sites, as a numbered shape times an amplitude."""
+    shapes: list = []
+    table: _Numbered = {}
+    for sites, matrix in local.items():
+        views = {sites: matrix}
+        if len(sites) == 2:
+            views[sites[::-1]] = on_ascending_sites((1, 0), matrix, sizes[list(sites[::-1])])[1]
+        for order, view in views.items():
+            for number, shape in enumerate([*shapes, view]):
+                if shape.shape == view.shape:
+                    amplitude = shape.conj().multiply(view).sum() / np.vdot(shape.data, shape.data)
+                    if largest(view - amplitude * shape) <= _SAME * largest(view):
+                        table[order] = number, amplitude
+                        break
+            if table[order][0] == len(shapes):
+                shapes.append(view)
+    return table, max(abs(amplitude) for _, amplitude in table.values())
+
+
+def _factor(table: _Numbered, size: float, permutation: np.ndarray) -> complex:
+    """The number that a permutation multiplies a sum by, or NaN if it changes it otherwise."""
+    factor, moves = None, permutation.tolist()
+    for sites, (shape, amplitude) in table.items():
+        other, there = table.get(tuple(moves[site] for site in sites), (-1, 1))
+        factor = amplitude / there if factor is None else factor
+        if other != shape or abs(amplitude - factor * there) > _SAME * size:
+            return np.nan
+    return factor or np.nan

@@ -1,0 +1,102 @@
+"""Eigenpairs within a subspace, judged by their residuals in the full space."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from .subspace import Subspace
+
+Ranking = Callable[[np.ndarray], np.ndarray]
+"""Maps eigenvalues to rates. The mode with the lowest one *leads*."""
+
+_PLAUSIBLE = 0.2
+"""A Ritz pair whose residual is above this much of the damping stands for no mode."""
+_CLOSE = 0.3
+_UNCERTAINTY = 0.1
+"""The error of a Ritz value, as a share of its residual."""
+
+
+@dataclass(frozen=True)
+class Leader:
+    """The leading mode as a unit vector. It is contested if a rougher one may be ahead of it.
+
+    `crowd` counts the Ritz values close behind it.
+    """
+
+    eigenvalue: complex
+    vector: np.ndarray
+    residual: float
+    is_contested: bool = False
+    crowd: int = 0
+
+
+def leader(
+    space: Subspace, weights: np.ndarray, rank: Ranking, damping: float, allowed: float
+) -> Leader:
+    """Rayleigh–Ritz, with the leading vector refined if its residual is above `allowed`."""
+    team = space.operator.team
+    projected = np.tensordot(weights, space.projected(), 1)
+    gram = np.einsum("j,k,jkmn->mn", weights, weights, space.gram())
+    values, vectors = team.on_first(lambda: np.linalg.eig(projected))
+    values, vectors = values[values.imag >= 0], vectors[:, values.imag >= 0]
+    squares = sum((part * (gram @ part)).sum(axis=0) for part in (vectors.real, vectors.imag))
+    rough, rates = np.sqrt(np.abs(squares - np.abs(values) ** 2)), rank(values)
+    # The Gram matrix cannot tell residuals apart below its rounding error.
+    floor = 1e-7 * np.sqrt(gram.diagonal().max())
+    rough = team.broadcast(np.where(rough > floor, rough, 0))
+    is_plausible = rough <= max(_PLAUSIBLE * damping, rough.min())
+    scores = np.where(is_plausible, rates + _UNCERTAINTY * rough, np.inf)
+    best = slowest_turning(values, scores, allowed)
+    is_distinct = np.abs(values - values[best]) > rough
+    is_ahead = rates - np.where(is_distinct, _UNCERTAINTY, -1) * rough < rates[best] - allowed
+    is_contested = bool(np.any(is_plausible & is_ahead))
+
+    coordinates = vectors[:, best]
+    value, vector, residual = _checked(space, weights, coordinates)
+    if (norm := _norm(space, residual)) > allowed and space.size > 1:
+        # One Gauss–Newton step on ‖(A − λ)Qq‖, which Galerkin's condition does not minimise.
+        normal = gram - value * projected.T - np.conj(value) * projected
+        normal += abs(value) ** 2 * np.eye(space.size)
+        normal += damping**2 * np.outer(coordinates, coordinates.conj())
+        parts = np.column_stack([residual.real, residual.imag])
+        slope = weights @ team.sum(space.images @ parts).reshape(space.size, len(weights), 2)
+        slope = (slope - np.conj(value) * space.basis.overlaps(parts)) @ [1, 1j]
+        step = team.on_first(lambda: _damped_solve(normal, slope))
+        refined = _checked(
+            space, weights, (coordinates - step) / np.linalg.norm(coordinates - step)
+        )
+        if (smaller := _norm(space, refined[2])) < norm:
+            value, vector, norm = *refined[:2], smaller
+    is_close = (rates < rates[best] + _CLOSE * damping) & (rough < damping)
+    crowd = int(np.sum(is_close * (1 + (values.imag > 0))))
+    return Leader(value, vector, norm, is_contested, crowd)
+
+
+def slowest_turning(values: np.ndarray, rates: np.ndarray, slack: float) -> int:
+    """Of the eigenvalues that tie for the lowest rate, the one with the lowest frequency."""
+    return int(np.where(rates <= rates.min() + slack, np.abs(values.imag), np.inf).argmin())
+
+
+def _damped_solve(normal: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """A degenerate mode makes the normal equations singular, so they get a small ridge."""
+    ridge = 1e-12 * np.abs(normal).max() * np.eye(len(normal))
+    return scipy.linalg.lu_solve(scipy.linalg.lu_factor(normal + ridge), slope)
+
+
+def _checked(
+    space: Subspace, weights: np.ndarray, coordinates: np.ndarray
+) -> tuple[complex, np.ndarray, np.ndarray]:
+    """The Rayleigh quotient, the vector and its residual."""
+    parts = np.column_stack([coordinates.real, coordinates.imag])
+    vector = space.basis.combine(parts)
+    image = space.operator.apply(weights, vector, border=False) @ [1, 1j]
+    vector, team = vector @ [1, 1j], space.operator.team
+    value = team.broadcast(complex(team.sum(np.vdot(vector, image))))
+    return value, vector, image - value * vector
+
+
+def _norm(space: Subspace, vector: np.ndarray) -> float:
+    team = space.operator.team
+    return team.broadcast(float(team.norms(np.abs(vector))))

@@ -1,0 +1,176 @@
+"""Following the leading mode of one block over many points, in a recycled subspace.
+
+A small residual shows that a mode exists, not that it leads, and a subspace cannot see a mode that
+it does not contain. So *surveys*, rough solves from noise that also find the modes behind the
+leader, come first and are spread over the region. More follow wherever the lead is contested or
+changes hands. A survey that overturns what the subspace said reopens the points it settled.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..errors import SolveError
+from . import geometry
+from .finders import Finder
+from .ritz import Leader, leader
+from .subspace import Subspace
+
+_SURVEYS = 7
+_SNAPSHOT_MARGIN = 0.3
+_TOO_ROUGH = 0.05
+"""From a guess with a residual above this much of the damping, no mode can be told to lead."""
+_SKETCH, _SAME_MODE = 24, 0.7
+
+Anchors = dict[int, np.ndarray]
+
+
+class Tracker:
+    """Finds one eigenvalue a point. `capacity` bounds the subspace, and 0 turns recycling off.
+
+    `on_answer` is told of each accepted mode. A later one for the same point replaces it.
+    """
+
+    def __init__(
+        self,
+        finder: Finder,
+        weights: np.ndarray,
+        damping: np.ndarray,
+        places: np.ndarray,
+        tol: float,
+        capacity: int,
+        on_answer: Callable[[int, Leader], None],
+    ) -> None:
+        self._finder, self._weights, self._damping, self._places = finder, weights, damping, places
+        self._allowed, self._capacity, self._on_answer = tol * damping, capacity, on_answer
+        self.reasons: dict[int, str] = {}
+        self._pending = np.zeros(len(places), bool)
+        self._surveyed = np.zeros(len(places), bool)
+        self._rates = np.full(len(places), np.nan)
+        self._sketches = np.zeros((len(places), _SKETCH), np.complex64)
+        rows = finder.operator.rows
+        self._sketching = np.random.default_rng(rows.start).standard_normal((_SKETCH, len(rows)))
+
+    def track(self, points: np.ndarray) -> None:
+        finder = self._finder
+        self._pending[points] = True
+        for point in points:
+            weights, damping, allowed = self._at(point)
+            try:
+                if finder.prefers_dense(weights, damping):
+                    self._accept(point, finder.dense(weights, allowed))
+                elif not self._capacity or len(points) == 1:
+                    finder.solver.counts["anchors"] += 1
+                    self._accept(point, finder.converge(weights, damping, allowed, None)[0])
+            except SolveError as error:
+                self._flag(point, error)
+        self._cover(points[self._pending[points]], {})
+
+    def _at(self, point: int) -> tuple[np.ndarray, float, float]:
+        return self._weights[point], self._damping[point], self._allowed[point]
+
+    def _accept(self, point: int, found: Leader) -> None:
+        self._pending[point] = False
+        self._rates[point] = self._finder.rank(np.array(found.eigenvalue))
+        parts = self._sketching @ np.column_stack([found.vector.real, found.vector.imag])
+        sketch = self._finder.team.broadcast(self._finder.team.sum(parts) @ [1, 1j])
+        self._sketches[point] = sketch / np.linalg.norm(sketch)
+        self._on_answer(point, found)
+        self._finder.solver.heartbeat()
+
+    def _flag(self, point: int, error: SolveError) -> None:
+        self._pending[point], self._surveyed[point] = False, True
+        self._rates[point], self.reasons[int(point)] = np.nan, str(error)
+
+    def _cover(self, region: np.ndarray, anchors: Anchors) -> None:
+        """Settle a region in one subspace, or its halves in their own once that is full."""
+        if not len(region) or self._fill(region, anchors):
+            return
+        known = np.array(list(anchors))
+        for half in geometry.divide(self._places[region], 2):
+            gaps = geometry.distances_to_box(self._places[known], self._places[region[half]])
+            nearest = known[gaps.argsort(kind="stable")]
+            fits = np.cumsum([anchors[p].shape[1] for p in nearest]) <= 0.7 * self._capacity
+            self._cover(region[half], {point: anchors[point] for point in nearest[fits]})
+
+    def _fill(self, region: np.ndarray, anchors: Anchors) -> bool:
+        space = self._finder.subspace(self._capacity + 20)
+        for vectors in anchors.values():
+            space.extend(vectors)
+        for point, needs_survey in self._schedule(region):
+            if space.size > self._capacity and len(region) > 2:
+                return False
+            try:
+                is_overturned = self._visit(point, needs_survey, space, anchors)
+            except SolveError as error:
+                self._flag(point, error)
+                continue
+            if is_overturned:
+                self._pending[region[~self._surveyed[region]]] = True
+        return True
+
+    def _schedule(self, region: np.ndarray) -> Iterator[tuple[int, bool]]:
+        """Points, coarse to fine so that most lie between solved ones, and whether to survey."""
+        places = self._places[region]
+        for point in region[geometry.corners(places)]:
+            if not self._surveyed[point]:
+                yield point, True
+        while True:
+            while len(waiting := region[self._pending[region]]):
+                done = region[~self._pending[region]]
+                is_sparse = np.count_nonzero(self._surveyed[region]) < _SURVEYS
+                count = 1 if len(done) < 64 else len(done) // 4
+                chosen = geometry.spread(self._places[waiting], count, self._places[done], places)
+                yield from ((point, is_sparse) for point in waiting[chosen])
+            if not len(crossings := self._crossings(region)):
+                return
+            yield from ((point, True) for point in crossings)
+
+    def _crossings(self, region: np.ndarray) -> np.ndarray:
+        """Of neighbours that different modes lead, the one that decays faster, if unsurveyed."""
+        places = self._places[region]
+        count = min(len(region), 2 * places.shape[1] + 1)
+        others = region[KDTree(places).query(places, np.arange(1, count + 1))[1]]
+        own, theirs = self._sketches[region], self._sketches[others]
+        overlaps = [np.abs(np.einsum("ps,pns->pn", mine, theirs)) for mine in (own, own.conj())]
+        differs = np.maximum(*overlaps) < _SAME_MODE
+        is_behind = self._rates[region, None] >= self._rates[others]
+        return region[(differs & is_behind).any(axis=1) & ~self._surveyed[region]]
+
+    def _visit(self, point: int, needs_survey: bool, space: Subspace, anchors: Anchors) -> bool:
+        """Settle a point. True if its leader is a mode that the subspace did not offer."""
+        finder, (weights, damping, allowed) = self._finder, self._at(point)
+
+        def keep(vectors: np.ndarray) -> None:
+            space.extend(vectors)
+            anchors[point] = np.hstack([anchors.get(point, vectors[:, :0]), vectors])
+
+        def estimate() -> Leader:
+            finder.solver.counts["reduced_solves"] += 1
+            return leader(space, weights, finder.rank, damping, allowed)
+
+        expected = found = estimate() if space.size else None
+        if (
+            found is None
+            or needs_survey
+            or found.is_contested
+            or found.residual > _TOO_ROUGH * damping
+        ):
+            finder.solver.counts["surveys"] += 1
+            self._surveyed[point] = True
+            keep(finder.survey(weights, damping)[1])
+            found = estimate()
+        if found.residual > allowed or found.is_contested:
+            finder.solver.counts["anchors"] += 1
+            guess = None if found.is_contested else found
+            try:
+                found, span = finder.converge(weights, damping, _SNAPSHOT_MARGIN * allowed, guess)
+            except SolveError:
+                found, span = finder.converge(weights, damping, allowed, None)
+            keep(span)
+        self._accept(point, found)
+        if expected is None or not self._surveyed[point]:
+            return False
+        promised = finder.rank(np.array(expected.eigenvalue)) - expected.residual - 10 * allowed
+        return bool(self._rates[point] < promised)
