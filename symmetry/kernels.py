@@ -184,13 +184,14 @@ def build_rows(
     filled = 0
     for row in range(len(entries)):
         _spell(entries[row] >> STABILISER_BITS, moves, radices, letter, images)
+        own_lowest = images.min()  # rows of another sector need not be smallest in this one
         for term in range(len(supports)):
             i, j = supports[term, 0], supports[term, 1]
             for entry in range(starts[local_rows[row, term]], starts[local_rows[row, term] + 1]):
                 # Unsigned words wrap around, so a step down is a very large step up.
                 by_i = word(targets[entry, 0] - letter[i])
                 by_j = word(0 if i == j else targets[entry, 1] - letter[j])
-                lowest = images[0]
+                lowest = own_lowest
                 if by_i or by_j:
                     lowest = word(-1)
                     for g in range(order):

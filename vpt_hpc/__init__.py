@@ -5,6 +5,11 @@ The names in `__all__` are the public interface. Everything else may change.
 
 from . import models
 from .analysis.expansion import Expansion, expand
+from .analysis.fit import fit
+from .analysis.gaps import gaps
+from .analysis.gradient import gradient
+from .analysis.response import response, spectrum
+from .analysis.sectors import sectors
 from .analysis.state import State, steady_state
 from .analysis.sweep import sweep
 from .errors import AccuracyWarning, Error, InputError, SolveError
@@ -21,7 +26,13 @@ __all__ = [
     "SolveError",
     "State",
     "expand",
+    "fit",
+    "gaps",
+    "gradient",
     "models",
+    "response",
+    "sectors",
+    "spectrum",
     "steady_state",
     "sweep",
 ]

@@ -16,7 +16,7 @@ from . import trust
 from .groups import Group, grouped
 from .progress import progress
 from .steady import SteadyProblem, make_solver
-from .table import Table
+from .table import Rows, Table
 from .task import Task, one_blas_thread, shared_orbits, steady_operator
 
 
@@ -38,6 +38,13 @@ class Journal:
 
     def save_anchor(self, operator: Operator, point: int, vectors: np.ndarray) -> None:
         """Collective within the group."""
+
+    def piece(self, name: str) -> Rows | None:
+        """A finished piece of work other than steady states, if it is stored. Not collective."""
+        return None
+
+    def save_piece(self, name: str, rows: Rows) -> None:
+        """Called by one rank."""
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,7 @@ class Scouts:
         """Condense, again with new scouts where that fell short. Returns failed scouts, if many."""
         size, resolution, extra = self._space.size, self._problem.resolution, 0
         for _ in range(_ROUNDS):
-            if len(points := self._pending(tile)) < size // 3:
+            if len(points := self._pending(tile)) < size * self._problem.sought // 3:
                 break
             smaller = self._condense(tile, resolution, extra)
             if isinstance(smaller, np.ndarray):
