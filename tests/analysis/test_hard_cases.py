@@ -1,0 +1,201 @@
+import numpy as np
+import pytest
+import qutip
+from known_states import KERR, XYZ
+from oracles import kerr_photons
+
+import vpt_hpc as vpt
+from symmetry.sector import Sector
+
+SOLVERS = ["lu", "ilu"]
+BISTABLE = {"K": 0.2, "F": 8, "kappa": 1}
+MODE, QUBIT = qutip.destroy(4) & qutip.qeye(2), qutip.qeye(4) & qutip.sigmam()
+
+
+@pytest.mark.parametrize(("Delta", "n"), [(-5, 31.93877055), (-5.25, 33.06007131)])
+def test_a_tiny_gap_is_resolved(Delta, n):
+    state = vpt.steady_state(vpt.models.kerr(100), {"Delta": Delta, **BISTABLE})
+    assert state.expect("n") == pytest.approx(n, abs=1e-6)
+
+
+def test_a_gap_beyond_double_precision_is_an_error():
+    with pytest.raises(vpt.SolveError, match="gap"):
+        vpt.steady_state(vpt.models.kerr(100), {"Delta": -6, **BISTABLE})
+
+
+@pytest.mark.parametrize("ends", [(-3, -6), (-2, -8), (-12, -6), (-12, -2)])
+@pytest.mark.parametrize("method", ["multipoint", "vpt"])
+def test_a_sweep_never_follows_a_metastable_branch(ends, method):
+    grid = {"Delta": np.linspace(*ends, 31), **BISTABLE}
+    with pytest.warns(vpt.AccuracyWarning, match="gap"):
+        data = vpt.sweep(vpt.models.kerr(100), grid, method=method)
+    solved = data.where(data.converged, drop=True)
+    expected = [kerr_photons(Delta, **BISTABLE) for Delta in solved.Delta.values]
+    assert solved.n.values == pytest.approx(expected, abs=1e-4)
+    assert data.converged[(data.Delta > -5.3) | (data.Delta < -11)].all()
+
+
+DEGENERATE = {
+    "idle qubit": (vpt.Model(0.3 * (MODE + MODE.dag()), [MODE]), {}),
+    "dephasing": (vpt.Model(qutip.sigmaz(), [qutip.sigmaz()]), {}),
+    "conserved parity": (
+        vpt.Model(MODE**2 + MODE.dag() ** 2 + QUBIT + QUBIT.dag(), [MODE**2, QUBIT]),
+        {},
+    ),
+    "no damping": (vpt.models.xyz((2, 2)), {"Jx": 1, "Jy": 0.5, "Jz": 1, "gamma": 0}),
+}
+
+
+@pytest.mark.parametrize("linear", SOLVERS)
+@pytest.mark.parametrize("name", DEGENERATE)
+def test_several_steady_states_are_an_error(name, linear):
+    with pytest.raises(vpt.SolveError, match="several steady states"):
+        vpt.steady_state(*DEGENERATE[name], linear=linear)
+
+
+@pytest.mark.filterwarnings("ignore:The top level")
+@pytest.mark.parametrize("linear", SOLVERS)
+def test_only_the_degenerate_points_of_a_sweep_are_flagged(linear):
+    model = vpt.Model([("F", MODE + MODE.dag())], [MODE, (lambda g: g**2, QUBIT)])
+    with pytest.warns(vpt.AccuracyWarning, match="several steady states"):
+        data = vpt.sweep(
+            model, {"F": np.linspace(0, 0.1, 5), "g": np.linspace(-1, 1, 9)}, linear=linear
+        )
+    assert (data.converged == (data.g != 0)).all()
+    assert (data.purity.isnull() == (data.g == 0)).all()
+
+
+def test_an_undamped_point_of_a_sweep_is_flagged():
+    with pytest.warns(vpt.AccuracyWarning, match="nothing is damped"):
+        data = vpt.sweep(
+            vpt.models.xyz((2, 2)), {"Jx": 1, "Jy": 0.5, "Jz": 1, "gamma": [0, 0.5, 1]}
+        )
+    assert data.converged.values.tolist() == [False, True, True]
+
+
+@pytest.mark.parametrize("linear", SOLVERS)
+def test_an_initial_state_selects_its_long_time_limit(linear):
+    idle = (qutip.basis(2, 0) + 2j * qutip.basis(2, 1)).unit()
+    start = qutip.basis(4, 2) & idle
+    state = vpt.steady_state(vpt.Model([], [MODE]), initial_state=start, linear=linear)
+    assert state.density_matrix() == pytest.approx(
+        (qutip.basis(4, 0) & idle).proj().full(), abs=1e-10
+    )
+
+
+def test_an_initial_state_matters_only_where_the_state_is_not_unique():
+    model = vpt.Model([], [qutip.sigmaz(), ("decay", qutip.sigmam())])
+    data = vpt.sweep(
+        model, {"decay": [0, 1]}, observables={"z": qutip.sigmaz()}, initial_state=[0.8, 0.6]
+    )
+    assert data.z.values == pytest.approx([0.28, -1], abs=1e-10)
+
+
+@pytest.mark.parametrize("linear", SOLVERS)
+@pytest.mark.parametrize("unit", [1e9, 1e-9])
+def test_units_change_neither_the_state_nor_the_work(unit, linear):
+    grid = {"Jx": 0.9, "Jy": np.linspace(0.5, 1.1, 31), "Jz": 1, "gamma": 1}
+    model = vpt.models.xyz((2, 3))
+    plain, scaled = (
+        vpt.sweep(model, {k: u * v for k, v in grid.items()}, linear=linear) for u in (1, unit)
+    )
+    assert scaled.mz[-1].item() == pytest.approx(XYZ[1]["mz"], abs=1e-7)
+    assert scaled.linear_solves == pytest.approx(plain.linear_solves, rel=0.2)
+    assert scaled.iterations == pytest.approx(plain.iterations, rel=0.2)
+
+
+def test_the_damping_scale_is_the_same_in_the_rate_and_in_the_operator():
+    a = qutip.destroy(30)
+    hamiltonian = 1e9 * (-5 * a.dag() ** 2 * a**2 + 10 * (a + a.dag()))
+    states = [
+        vpt.steady_state(vpt.Model(hamiltonian, [jump]), linear="ilu", tol=1e-6)
+        for jump in [(1e9, a), 1e9**0.5 * a]
+    ]
+    for state in states:
+        true = qutip.liouvillian(hamiltonian, [1e9**0.5 * a])(state.to_qutip()).norm("fro")
+        assert state.residual == pytest.approx(true / 1e9, rel=1e-3)
+        assert state.expect(a) == pytest.approx(KERR[0]["a"], abs=1e-5)
+
+
+@pytest.mark.parametrize("linear", SOLVERS)
+def test_a_tiny_population(linear):
+    state = vpt.steady_state(
+        vpt.Model([], [qutip.sigmam(), (1e-10, qutip.sigmap())]), linear=linear
+    )
+    assert state.expect(qutip.fock_dm(2, 0)) == pytest.approx(1e-10 / (1 + 1e-10), abs=1e-14)
+
+
+@pytest.mark.parametrize("linear", SOLVERS)
+@pytest.mark.parametrize("method", ["multipoint", "vpt", "pt"])
+def test_an_anchor_at_the_dark_state(method, linear):
+    grid = {"Jx": 0.9, "Jy": np.linspace(0.7, 1.1, 21), "Jz": 1, "gamma": 1}
+    data = vpt.sweep(vpt.models.xyz((2, 3)), grid, method=method, linear=linear)
+    assert data.anchor[10]
+    assert data.mz[[10, 20]].values == pytest.approx([-1, XYZ[1]["mz"]], abs=1e-7)
+
+
+def test_a_huge_symmetry_group():
+    spins = vpt.Lattice(10)
+    model = vpt.Model([], [spins.on_sites(qutip.sigmam()), (2, spins.on_sites(qutip.sigmap()))])
+    total = vpt.steady_state(model).expect(spins.on_sites(qutip.sigmaz()) / 2)
+    assert total == pytest.approx(5 / 3, abs=1e-8)
+
+
+def test_a_stiff_model():
+    a, b = qutip.destroy(6) & qutip.qeye(46), qutip.qeye(6) & qutip.destroy(46)
+    hamiltonian = b.dag() * b + 0.36 * a.dag() * a * (b + b.dag()) + 0.311 * (a + a.dag())
+    with pytest.warns(vpt.AccuracyWarning, match="top level"):
+        state = vpt.steady_state(vpt.Model(hamiltonian, [(0.3, a), (0.00147, b)]))
+    assert [state.expect(c.dag() * c) for c in (a, b)] == pytest.approx(
+        [0.0970405, 9.9637385], abs=2e-7
+    )
+
+
+def test_a_low_cutoff_is_a_warning():
+    with pytest.warns(vpt.AccuracyWarning, match="top level of mode 0 is populated"):
+        vpt.steady_state(vpt.models.kerr(10), {"Delta": -4, "K": 0.5, "F": 4, "kappa": 1})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_spin_has_no_cutoff():
+    state = vpt.steady_state(vpt.Model([], [qutip.jmat(1, "-")]))
+    assert state.expect(qutip.jmat(1, "z")) == pytest.approx(-1)
+
+
+def ring_with(field):
+    ring, x = vpt.Lattice.chain(4), qutip.sigmax()
+    return vpt.Model(
+        [("J", ring.on_bonds(x, x)), ("h", field(ring))], [ring.on_sites(qutip.sigmam())]
+    )
+
+
+@pytest.mark.parametrize(
+    ("field", "missing"),
+    [
+        (lambda ring: ring.at(1, qutip.sigmaz()), "translation"),
+        (lambda ring: ring.on_sites(qutip.sigmax()), "parity"),
+    ],
+)
+def test_a_symmetry_that_is_not_there(field, missing):
+    model, point = ring_with(field), {"J": 1, "h": 0.3}
+    with pytest.raises(vpt.InputError, match=rf"term 1 \('h'\) breaks {missing}"):
+        vpt.sweep(model, point, symmetry="translation+parity")
+    reduced, full = (vpt.sweep(model, point, symmetry=choice) for choice in ("auto", "none"))
+    assert reduced.unknowns < full.unknowns / 2
+    assert reduced.purity.item() == pytest.approx(full.purity.item(), abs=1e-9)
+
+
+def test_too_large_a_request_is_refused_with_its_size():
+    point = {"Jx": 1, "Jy": 1, "Jz": 1, "gamma": 1}
+    with pytest.raises(vpt.InputError, match=r"unknowns need .*iB a rank .* the limit is"):
+        vpt.sweep(vpt.models.xyz((6, 6)), point)
+    with pytest.raises(vpt.InputError, match="1,000,000,000,000 points, and the limit is"):
+        vpt.sweep(vpt.models.xyz((2, 2)), dict.fromkeys(point, np.linspace(1, 2, 1000)))
+
+
+def test_the_density_matrix_of_sixteen_sites_is_refused():
+    # Solving 16 sites takes minutes, and the refusal needs only the size.
+    sector = Sector((2,) * 16, np.arange(16)[None])
+    state = vpt.State(vpt.models.xyz((4, 4)), {}, sector, np.zeros(0), 0.0)
+    with pytest.raises(vpt.InputError, match=r"needs \d+ GiB, and the limit"):
+        state.density_matrix()

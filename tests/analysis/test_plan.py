@@ -1,0 +1,57 @@
+import pytest
+
+import vpt_hpc as vpt
+from vpt_hpc.analysis.options import make_options
+from vpt_hpc.analysis.plan import Resources
+from vpt_hpc.analysis.task import prepare
+from vpt_hpc.linalg import engine
+from vpt_hpc.machine import node_memory, parse_size
+
+POINT = {"Jx": 0.9, "Jy": 1.1, "Jz": 1, "gamma": 1}
+GIB = 1 << 30
+
+
+def plan(shape, ranks, gib_a_rank, **options):
+    resources = Resources(ranks, min(ranks, 64), min(ranks, 64) * gib_a_rank * GIB)
+    return prepare(vpt.models.xyz(shape), POINT, None, make_options(options), resources).plan
+
+
+def test_small_blocks_get_lu_and_large_ones_ilu():
+    assert [plan(shape, 1, 8).linear for shape in [(2, 3), (3, 4)]] == ["lu", "ilu"]
+
+
+def test_memory_a_rank_falls_as_ranks_are_added():
+    one, two, eight = (plan((4, 4), ranks, 64).memory for ranks in (1, 2, 8))
+    assert one > 1.7 * two > 4 * eight
+
+
+def test_groups_grow_until_the_matrix_fits():
+    assert plan((4, 4), 64, 1).groups < plan((4, 4), 64, 64, ranks_per_group=2).groups
+    with pytest.raises(vpt.InputError, match='Use linear = "ilu"'):
+        plan((4, 4), 2, 64, linear="lu")
+
+
+def test_index_overflow_is_refused_with_the_remedy():
+    if engine().largest_index > 1 << 32:
+        assert plan((4, 5), 4096, 64).groups >= 1
+    else:
+        with pytest.raises(vpt.InputError, match="--with-64-bit-indices"):
+            plan((4, 5), 4096, 64)
+
+
+@pytest.mark.parametrize(
+    ("line", "limited"),
+    [
+        ("0::/job/step", "job/memory.max"),
+        ("4:memory:/job/step", "memory/job/memory.limit_in_bytes"),
+    ],
+)
+def test_a_cgroup_limit_on_an_ancestor_is_honoured(tmp_path, line, limited):
+    for name, text in [("proc/self/cgroup", line), (f"sys/fs/cgroup/{limited}", "123456789\n")]:
+        (tmp_path / name).parent.mkdir(parents=True)
+        (tmp_path / name).write_text(text)
+    assert node_memory(tmp_path) == 123456789
+
+
+def test_sizes():
+    assert [parse_size(text) for text in ("2 GiB", "2g", "1.5GB")] == [2 * GIB, 2 * GIB, 1.5e9]

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+from vpt_hpc.linalg import engine, scipy_engine
+from vpt_hpc.linalg.iterative import IterativeSolver
+from vpt_hpc.linalg.solvers import DirectSolver
+from vpt_hpc.parallel import Team
+
+SIZE = 200
+COUPLINGS = sp.csr_array(sp.random(SIZE, SIZE, 0.03, random_state=0))
+TERMS = [sp.csr_array(-sp.eye_array(SIZE)), sp.csr_array(COUPLINGS - COUPLINGS.T)]
+RIGHT_SIDES = np.random.default_rng(0).normal(size=(SIZE, 5))
+
+
+@pytest.fixture(params=[engine, lambda: scipy_engine.ENGINE], ids=["installed", "scipy"])
+def operator(request):
+    with request.param().operator(Team(), SIZE, TERMS, None) as opened:
+        yield opened
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize("kind", [DirectSolver, IterativeSolver])
+def test_solves_match_a_dense_one(operator, kind, transpose):
+    solver, matrix = kind(operator), (TERMS[0] + 2 * TERMS[1]).toarray()
+    solver.move_to(np.array([1.0, 2.0]))
+    solution = solver.solve(RIGHT_SIDES, 1e-10, transpose=transpose)
+    assert solution.failure is None
+    assert solution.vectors == pytest.approx(
+        np.linalg.solve(matrix.T if transpose else matrix, RIGHT_SIDES), abs=1e-9
+    )
+
+
+@pytest.mark.parametrize("kind", [DirectSolver, IterativeSolver])
+def test_a_singular_matrix_is_a_failure_and_spoils_no_later_solve(operator, kind):
+    solver = kind(operator)
+    solver.move_to(np.zeros(2))
+    assert solver.solve(RIGHT_SIDES[:, :1], 1e-10).failure
+    solver.move_to(np.array([1.0, 0.0]))
+    assert solver.solve(RIGHT_SIDES, 1e-10).vectors == pytest.approx(-RIGHT_SIDES)
+
+
+def test_factors_are_recycled_nearby_and_renewed_far_away(operator):
+    solver, counts = IterativeSolver(operator), []
+    for coupling in (2.0, 2.01, 20.0, 2.02):
+        solver.move_to(np.array([1, coupling]))
+        counts.append(solver.counts["factorisations"])
+    assert counts[0] == counts[1] < counts[2] == counts[3]
+
+
+def test_a_stall_escalates_and_says_so(operator, caplog):
+    solver = IterativeSolver(operator)
+    solver.move_to(np.array([1.0, 200.0]))
+    solution = solver.solve(RIGHT_SIDES[:, :1], 1e-8)
+    assert "The solver stalled" in caplog.text
+    assert solution.failure is None
