@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from .solve import Journal
 from .tangent_task import prepare_tangents, solve_tangents
 from .task import Task
 
+_NEAR = 1e-4
+"""With LU, a state that has moved further than this is found faster from new anchors alone."""
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -32,7 +36,7 @@ class Evaluation:
     jacobian: np.ndarray
     noise: float
     predictions: dict[str, np.ndarray]
-    attributes: dict[str, object]
+    attributes: dict[str, Any]
 
     @property
     def cost(self) -> float:
@@ -47,12 +51,13 @@ class Bases(Journal):
         self._layout: tuple[object, ...] = ()
         self._room = 0
 
-    def adapt(self, task: Task, is_near: bool) -> None:
+    def adapt(self, task: Task, distance: float) -> None:
         """Forget the vectors if they are of another space, or from too far away to help."""
         sector, plan = task.sector, task.plan
         odd = [marks.tobytes() for marks in sector.odd or ()]
         layout = sector.group.tobytes(), odd, plan.groups, plan.budget.series
-        if layout != self._layout or not is_near:
+        # With ILU even distant vectors save iterations, as starting guesses.
+        if layout != self._layout or (plan.linear == "lu" and distance > _NEAR):
             self._anchors = {}
         self._layout, self._room = layout, plan.budget.kept // plan.budget.series
 
@@ -60,6 +65,7 @@ class Bases(Journal):
         return iter(list(self._anchors.items()))
 
     def save_anchor(self, operator: Operator, point: int, vectors: np.ndarray) -> None:
+        self._anchors.pop(point, None)
         self._anchors[point] = vectors
         if len(self._anchors) > self._room:
             del self._anchors[next(iter(self._anchors))]
@@ -79,6 +85,7 @@ class Misfit:
         self._model, self._measurements, self._fitted = model, measurements, fitted
         self._options, self._world, self._resources = options, world, Resources.of(world)
         self._bases = Bases()
+        self._latest = self._speeds = np.zeros(len(fitted))
         self.counts: Counter[str] = Counter()
 
     def __call__(self, values: np.ndarray) -> Evaluation:
@@ -99,12 +106,13 @@ class Misfit:
                 self._options,
                 self._resources,
             )
-        self._bases.adapt(tangent.task, False)
+        self._bases.adapt(tangent.task, np.abs(values - self._latest) @ self._speeds)
         outcome, table = solve_tangents(tangent, world, self._bases, show_progress=False)
         self.counts += outcome.counts + Counter(evaluations=1)
         data = to_dataset(tangent.task, outcome, world.size)
         if table.reasons:
             raise SolveError(data.attrs["warnings"].splitlines()[0])
+        self._latest, self._speeds = values, world.broadcast(table.slope_scales.max(axis=0))
         predictions, slopes, errors, slope_errors = {}, {}, {}, {}
         for name in measured.observables:
             derivatives, slope_errors[name] = tangent.derivatives(table, name)

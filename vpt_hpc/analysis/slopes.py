@@ -1,13 +1,11 @@
 """Derivatives of a model's coefficients, and of its Liouvillian, with respect to parameters."""
 
 from collections.abc import Callable, Sequence
-from copy import copy
-from dataclasses import replace
 
 import numpy as np
 
 from symmetry import basis
-from symmetry.local import LocalSum, combine
+from symmetry.local import LocalSum, combine, largest
 
 from ..errors import InputError
 from ..models.coefficients import Coefficient, Values
@@ -15,7 +13,6 @@ from ..models.liouvillian import (
     Generator,
     Liouvillian,
     _affine_span,
-    _coherent_generators,
     _superoperator,
 )
 from ..models.model import Model
@@ -50,19 +47,42 @@ class Slopes:
 
 def _generators(model: Model, name: str, values: Values, count: int) -> list[Generator]:
     """L is linear in the coefficients, so its derivative is L with their slopes in their place."""
-    terms = [term for term in model._hamiltonian if name in term.coefficient.parameters]
-    slopes = {f"c{n}": slope(term.coefficient, name, values, count) for n, term in enumerate(terms)}
-    derived = copy(model)
-    derived._hamiltonian = [
-        replace(term, label=f"{term.label} as {name} varies", coefficient=Coefficient(key, key))
-        for key, term in zip(slopes, terms, strict=True)
-    ]
-    generators = _coherent_generators(derived, slopes, count)
+    generators, remainders, dims = [], [], model._site_dims
+    for term in model._hamiltonian:
+        if not (slopes := slope(term.coefficient, name, values, count)).any():
+            continue
+        label, total = f"{term.label} as {name} varies", term.operator.total()
+        adjoint = {sites: matrix.conj().T.tocsr() for sites, matrix in total.items()}
+        real = combine([(0.5, total), (0.5, adjoint)])
+        imaginary = combine([(-0.5j, total), (0.5j, adjoint)])
+        for part, turned in ((real, slopes), (imaginary, 1j * slopes)):
+            if part:
+                commutators = _superoperator(basis.commutator, part.items(), dims)
+                generators.append(Generator(label, commutators, turned.real))
+                remainders.append(Generator(label, part, turned))
+    _check_hermitian(remainders)
     for term in model._jumps:
         if (rates := slope(term.coefficient, name, values, count).real).any():
-            jumps = _superoperator(basis.dissipator, term.operator.pieces, model._site_dims)
+            jumps = _superoperator(basis.dissipator, term.operator.pieces, dims)
             generators.append(Generator(term.label, jumps, rates))
-    return generators
+    return [generator for generator in generators if generator.weights.any()]
+
+
+def _check_hermitian(parts: list[Generator]) -> None:
+    """The imaginary weights must cancel, as far as differences can tell."""
+    if not parts:
+        return
+    size = max(
+        np.linalg.norm(p.weights) * max(map(largest, p.superoperator.values())) for p in parts
+    )
+    for row in np.linalg.qr(np.column_stack([part.weights.imag for part in parts]), mode="r"):
+        left = combine(zip(row, (part.superoperator for part in parts), strict=True))
+        if any(largest(matrix) > 100 * _ACCURATE * size for matrix in left.values()):
+            labels = ", ".join(dict.fromkeys(part.label for part in parts))
+            raise InputError(
+                f"The Hamiltonian is not Hermitian because of {labels}. "
+                "Give a term and its conjugate the same parameter."
+            )
 
 
 def slope(coefficient: Coefficient, name: str, values: Values, count: int) -> np.ndarray:

@@ -21,6 +21,7 @@ from ..variational.series import series_size
 from . import trust
 from .costs import Costs
 from .groups import grouped
+from .implicit import ImplicitProblem, has_parts
 from .options import Options
 from .plan import Plan, Resources, Workload, make_plan
 from .progress import progress
@@ -28,14 +29,15 @@ from .readout import Readout
 from .slopes import Slopes, slope
 from .solve import Journal, Outcome, _cover, _region, _share
 from .steady import make_solver
-from .tangent import FixedProblem, ImplicitProblem, TangentTable
+from .tangent import FixedProblem, TangentTable
 from .task import Task, one_blas_thread, prepare, shared_orbits, steady_operator
 
 _ESTIMATES = {"implicit": ImplicitProblem, "fixed": FixedProblem}
 _METHODS = {"implicit": ("auto", "multipoint", "vpt", "pointwise"), "fixed": ("auto", "vpt")}
 _MAX_ORDER = 8
 """The terms are not orthogonalised as they are made, so higher ones add little."""
-_SERIES, _BASIS = 64, 420
+_PART, _JOINT = 200, 420
+"""The most vectors in each kind's own basis, and in one that all kinds share."""
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,8 @@ def prepare_tangents(
     if estimate == "fixed":
         options = replace(options, method="vpt")
     task = prepare(model, parameters, observables, options, resources, keep_vectors=keep_vectors)
+    for name in task.derived.observables:
+        raise InputError(f"Observable {name!r} has no gradient. Leave it out.")
     for name in task.readout.spectral:
         raise InputError(
             f"Observable {name!r} has no gradient, as it is not smooth where a population "
@@ -127,16 +131,18 @@ def _plan(task: Task, slopes: Slopes, estimate: str, resources: Resources) -> Pl
         return plan
     order = plan.order
     if task.options.order is None and isinstance(order, int):
+        # Each term costs a solve for every kind, so more anchors with fewer terms are cheaper.
+        wanted = series_size(order, directions) / (kinds if has_parts(plan) else 1)
         order = min(order, _MAX_ORDER)
-        if plan.method == "multipoint":
-            while order > 1 and kinds * series_size(order, directions) > _SERIES:
-                order -= 1
+        while order > 1 and series_size(order, directions) > wanted:
+            order -= 1
     series = kinds * series_size(order, directions)
     if plan.method != "multipoint":
         return replace(plan, order=order, budget=Budget(series, series, 0))
-    copies = 3 + directions
-    room = plan.budget.kept + (copies - 1) * plan.budget.basis
-    basis = max(2 * series, min(max(_BASIS, 4 * series), room // copies))
+    copies = 3 + directions + (1 if has_parts(plan) else len(slopes.terms))
+    room = plan.budget.kept + (2 + directions) * plan.budget.basis
+    wanted = max(kinds * _PART, 4 * series) if has_parts(plan) else max(_JOINT, 4 * series)
+    basis = max(2 * series, min(wanted, room // copies))
     budget = Budget(series, basis, max(basis, room - (copies - 1) * basis))
     return replace(plan, order=order, budget=budget)
 
