@@ -137,6 +137,8 @@ def test_plan_gives_the_papers_sector_and_solves_nothing(tmp_path):
     done = plan(tmp_path, "[3, 3]", "--ranks", 2, solver='symmetry = "translation+parity"')
     assert done.status == 0
     assert all(words in done.out for words in ("14,592", "order 9", "ILU", "2 rank(s)", "MiB"))
+    sizes = [line.split()[-1] for line in done.out.splitlines() if line.startswith(" ")]
+    assert sum(int(size.replace(",", "")) for size in sizes) == 4**9
     assert [path.name for path in tmp_path.iterdir()] == ["job.toml"]
 
 
@@ -145,6 +147,9 @@ def test_plan_lays_out_twenty_spins_whatever_the_local_index_type(tmp_path):
     assert done.status == 0
     assert "4,096 rank(s)" in done.out
     assert ("64-bit" in done.out) == (engine().largest_index < 1 << 32)
+    # Each node holds the table of orbits, which two ranks' memory cannot.
+    few = plan(tmp_path, "[4, 5]", "--ranks", 4096, "--memory", "16GiB", "--ranks-per-node", 2)
+    assert few.status == 2
 
 
 def test_plan_gives_the_size_and_the_need_of_what_does_not_fit(tmp_path):

@@ -95,12 +95,14 @@ def _run(arguments: Arguments, world: Team) -> int:
 
 def _plan(arguments: Arguments, world: Team) -> int:
     ranks = world.size if arguments.ranks is None else arguments.ranks
-    if not 1 <= ranks <= _MAX_RANKS:
-        raise InputError(f"--ranks must be from 1 to {_MAX_RANKS:,}, not {ranks}.")
+    for option, count in (("--ranks", ranks), ("--ranks-per-node", arguments.ranks_per_node)):
+        if count is not None and not 1 <= count <= _MAX_RANKS:
+            raise InputError(f"{option} must be from 1 to {_MAX_RANKS:,}, not {count}.")
     memory = _memory(arguments)
+    resources = assumed_resources(ranks, arguments.ranks_per_node, memory)
     job = read_job(arguments.job, world, memory=memory)
     with world.agreeing():
-        for topic, text in forecast(job, assumed_resources(ranks, memory)):
+        for topic, text in forecast(job, resources):
             print(f"{topic:18}{text}", flush=True)
     return SUCCESS
 
@@ -215,5 +217,6 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--plot", action="store_true", help="also write a .png beside the result")
     run.set_defaults(stop=StopRequest())
     plan.add_argument("--ranks", type=int, metavar="N", help="the number of ranks to plan for")
+    plan.add_argument("--ranks-per-node", type=int, metavar="N", help="how many share a node")
     examples.add_argument("name", nargs="?", help="such as xyz_3x3")
     return parser

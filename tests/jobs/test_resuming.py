@@ -179,3 +179,20 @@ def test_a_result_that_cannot_be_written_loses_neither_the_old_one_nor_a_point(t
     data = xr.load_dataset(tmp_path / "job.nc")
     assert (data.attrs["resumed"], data.attrs["linear_solves"]) == (4, 0)
     assert data.mz.values[-1] == pytest.approx(SMALL_JOB_MZ, abs=1e-9)
+
+
+def test_finished_sectors_are_not_solved_again(tmp_path):
+    text = SMALL_JOB.replace('"purity"', '"gap", "sector_gaps", "susceptibility_tensor"')
+    (tmp_path / "job.toml").write_text(text)
+    run_with_file_limit(tmp_path, 12_000)
+    pieces = {path: path.stat().st_ino for path in tmp_path.glob("job.nc.checkpoint/piece-*")}
+    assert len(pieces) > 1
+    run_with_file_limit(tmp_path, 12_000)
+    assert pieces == {path: path.stat().st_ino for path in pieces}
+    assert run_text(tmp_path, text, "--plot").status == 0
+    resumed = xr.load_dataset(tmp_path / "job.nc")
+    assert run_text(tmp_path, text, "--overwrite").status == 0
+    fresh = xr.load_dataset(tmp_path / "job.nc")
+    for name in ("sector_gaps", "susceptibility_tensor"):
+        xr.testing.assert_allclose(resumed[name], fresh[name], atol=1e-7)
+    assert not (tmp_path / "job.nc.checkpoint").exists()

@@ -24,6 +24,7 @@ EXPENSIVE_UNKNOWNS = 10_000
 _SAVE_SECONDS = 1.0
 _MANIFEST = "manifest.json"
 _ROWS, _ANCHORS = "rows-[0-9]*-*.npz", "anchor-[0-9]*-*[0-9].npy"
+_PIECES = "piece-*.npz"
 _START_AGAIN = "Pass --overwrite to start again, or choose another -o."
 
 
@@ -33,7 +34,7 @@ def folder_of(output: Path) -> Path:
 
 def _stored_fingerprint(folder: Path) -> str | None:
     """That of the job whose progress the folder holds, or None if it holds none."""
-    if not any(folder.glob(_ROWS)) and not any(folder.glob(_ANCHORS)):
+    if not any(any(folder.glob(kind)) for kind in (_ROWS, _ANCHORS, _PIECES)):
         return None
     try:
         manifest = json.loads((folder / _MANIFEST).read_text())
@@ -48,7 +49,7 @@ def _stored_fingerprint(folder: Path) -> str | None:
 def can_resume(folder: Path, fingerprint: str) -> bool:
     """Whether the folder holds this job's progress, undamaged."""
     try:
-        for path in folder.glob(_ROWS):
+        for path in [*folder.glob(_ROWS), *folder.glob(_PIECES)]:
             _read_rows(path)
         for path in folder.glob(_ANCHORS):
             _map_anchor(path)
@@ -60,7 +61,7 @@ def can_resume(folder: Path, fingerprint: str) -> bool:
 def discard(folder: Path) -> None:
     """Remove the checkpoint's own files, the manifest last, and the folder if that empties it."""
     with writing(folder):
-        for pattern in ("anchor-*", "rows-*", f"{_MANIFEST}*"):
+        for pattern in ("piece-*", "anchor-*", "rows-*", f"{_MANIFEST}*"):
             for path in sorted(folder.glob(pattern)):
                 path.unlink()
         if folder.is_dir() and not any(folder.iterdir()):
@@ -88,8 +89,10 @@ class Checkpoint(Journal):
         self._run, self._stored_rows, self._stored_anchors = world.on_first(
             lambda: self._open(fingerprint)
         )
+        # Listed once, so that every rank sees the same pieces however late it asks.
+        self._stored_pieces = world.on_first(lambda: set(folder.glob(_PIECES)))
         self._written = 0
-        self._pieces: list[tuple[Path, np.ndarray]] = []
+        self._own_rows: list[tuple[Path, np.ndarray]] = []
         self._own_anchors: list[Path] = []
         self._due = time.monotonic() + _SAVE_SECONDS
 
@@ -133,16 +136,23 @@ class Checkpoint(Journal):
             return
         if len(points := np.flatnonzero(table.changed)):
             # Swallowing files that are not much larger leaves log₂(points) of them at most.
-            kept = len(self._pieces)
-            while kept and len(self._pieces[kept - 1][1]) < 2 * len(points):
+            kept = len(self._own_rows)
+            while kept and len(self._own_rows[kept - 1][1]) < 2 * len(points):
                 kept -= 1
-                points = np.union1d(points, self._pieces[kept][1])
+                points = np.union1d(points, self._own_rows[kept][1])
             path = self._next_path("rows", f"{self._rank:06}.npz")
-            _write_rows(path, table.rows(points), [old for old, _ in self._pieces[kept:]])
-            self._pieces[kept:] = [(path, points)]
+            _write_rows(path, table.rows(points), [old for old, _ in self._own_rows[kept:]])
+            self._own_rows[kept:] = [(path, points)]
             table.changed[points] = False
         # On a slow file system, save less often rather than solve less.
         self._due = started + max(_SAVE_SECONDS, 20 * (time.monotonic() - started))
+
+    def piece(self, name: str) -> Rows | None:
+        path = self._folder / _PIECES.replace("*", name)
+        return _read_rows(path) if path in self._stored_pieces else None
+
+    def save_piece(self, name: str, rows: Rows) -> None:
+        _write_rows(self._folder / _PIECES.replace("*", name), rows, [])
 
     def _next_path(self, kind: str, ending: str) -> Path:
         self._written += 1

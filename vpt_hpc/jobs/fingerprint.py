@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ..analysis.options import Options
 from ..analysis.task import Task
-from ..models.observables import Expectation
+from ..models.observables import Expectation, Susceptibility
 from ..models.operators import SiteOperator
 
 _FREE_TO_CHANGE = "ranks_per_group", "memory"
@@ -48,6 +48,12 @@ def _parts(task: Task, requested: list[str] | None) -> Iterator[Any]:
         if isinstance(observable, Expectation):
             yield from (observable.offset, task.factors.get(name, 1))
             yield from _operator_parts(observable.operator)
+    for name, derived in task.derived.observables.items():
+        yield name
+        for operator in (
+            derived.fields + derived.spins if isinstance(derived, Susceptibility) else ()
+        ):
+            yield from _operator_parts(operator)
     # Defaults are left out, so that a new option changes no fingerprint.
     defaults = asdict(Options())
     for name, value in sorted(asdict(task.options).items()):

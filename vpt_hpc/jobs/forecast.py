@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
 
+from ..analysis.derived_plan import all_momenta
 from ..analysis.grid import make_grid
-from ..analysis.plan import Resources
+from ..analysis.plan import Plan, Resources
 from ..analysis.task import Task, prepare
 from ..errors import TooLargeError
 from ..machine import format_size, node_memory
@@ -14,11 +15,15 @@ from ..models.liouvillian import Liouvillian
 from ..models.symmetries import steady_sector
 from .job import Job
 
+_CLUSTER_CORES = 64
 
-def assumed_resources(ranks: int, memory: int | None) -> Resources:
-    """Nodes like this one with a rank on each core, unless `memory` gives the bytes of a rank."""
-    ranks_a_node = min(ranks, os.cpu_count() or 1)
-    return Resources(ranks, ranks_a_node, memory * ranks_a_node if memory else node_memory())
+
+def assumed_resources(ranks: int, ranks_a_node: int | None, memory: int | None) -> Resources:
+    """This machine, or for more ranks than it has cores, a cluster with its memory a core."""
+    cores = os.cpu_count() or 1
+    ranks_a_node = min(ranks, ranks_a_node or max(cores, _CLUSTER_CORES))
+    like_here = node_memory() * max(ranks_a_node, cores) // cores
+    return Resources(ranks, ranks_a_node, memory * ranks_a_node if memory else like_here)
 
 
 def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
@@ -26,11 +31,21 @@ def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
     grid = make_grid(job.parameters, job.model.parameters)
     axes = " x ".join(f"{size} {name}" for name, size in grid.sizes.items())
     yield "points", f"{grid.count:,} ({axes})" if axes else "1"
-    sector = steady_sector(Liouvillian(job.model, grid.values, grid.count), job.options.symmetry)
+    liouvillian = Liouvillian(job.model, grid.values, grid.count)
+    sector = steady_sector(liouvillian, job.options.symmetry)
     yield "full Liouvillian", f"{prod(sector.dims) ** 2:,}"
     parity = ", and parity" * (sector.odd is not None)
     yield "symmetry", f"site permutations of order {len(sector.group):,}{parity}"
     yield "unknowns", f"{sector.size:,} in the steady-state sector"
+    if len(momenta := all_momenta(liouvillian, job.options.symmetry)) > 1:
+        yield "all sectors", f"{len(momenta)} by momentum and parity, for gaps and responses"
+        for momentum in momenta:
+            yield "", f"{momentum.label}: {momentum.sector.size:,}"
+    nodes, memory = -(-resources.ranks // resources.ranks_a_node), resources.memory_a_node
+    yield (
+        "assuming",
+        f"{nodes:,} node(s) of {resources.ranks_a_node} rank(s), {format_size(memory)}",
+    )
 
     def planned(on: Resources) -> Task:
         return prepare(job.model, job.parameters, job.observables, job.options, on)
@@ -40,11 +55,22 @@ def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
     yield "non-zeros", f"about {task.costs.nonzeros:.2g}"
     solver = f"{plan.linear.upper()}, method {plan.method}"
     yield "solver", solver if plan.method == "pointwise" else f"{solver}, order {plan.order}"
-    least, most = resources.ranks // plan.groups, -(-resources.ranks // plan.groups)
-    members = f"{least:,}" if least == most else f"{least:,} or {most:,}"
-    yield "layout", f"{resources.ranks:,} rank(s) in {plan.groups:,} group(s) of {members}"
+    yield "layout", _layout(plan, resources.ranks)
     yield "memory a rank", f"{format_size(plan.memory)} (limit {format_size(plan.memory_limit)})"
+    for topic, later in (
+        ("then response", task.derived.response),
+        ("then gaps", task.derived.gaps),
+    ):
+        if later is not None:
+            layout = _layout(later.plan, resources.ranks)
+            yield topic, f"{layout}, {format_size(later.plan.memory)} a rank"
     try:
         planned(resources)
     except TooLargeError as error:
         yield "note", str(error)
+
+
+def _layout(plan: Plan, ranks: int) -> str:
+    least, most = ranks // plan.groups, -(-ranks // plan.groups)
+    members = f"{least:,}" if least == most else f"{least:,} or {most:,}"
+    return f"{ranks:,} rank(s) in {plan.groups:,} group(s) of {members}"

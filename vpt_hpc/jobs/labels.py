@@ -11,6 +11,8 @@ _SYMBOL = re.compile(rf"(?:({_GREEK})|([A-Za-z]))(?:_([A-Za-z0-9]+)|([xyz]{{1,2}
 _OBSERVABLES = {
     "sxx": r"$\langle \sigma^x_i \sigma^x_j \rangle$",
     "purity": r"purity $\mathrm{Tr}\,\rho^2$",
+    "sector_gaps": "gap of each sector",
+    "susceptibility_tensor": "susceptibility tensor",
     "a": r"$\langle a \rangle$",
 }
 

@@ -46,7 +46,7 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 def draw(data: xr.Dataset) -> Figure:
     """One panel for each real quantity, and one row of them for each slice of a larger grid."""
-    data, axes = _arranged(data)
+    data, axes = _arranged(_distinct_sectors(data))
     is_map = len(axes) > 1 and ("point" in data.dims or data.sizes[axes[1]] > _MAX_CURVES)
     slices, is_sample = _slices(data, axes[2:])
     panels = [
@@ -75,6 +75,15 @@ def draw(data: xr.Dataset) -> Figure:
     figure.suptitle(",  ".join(fixed + ["some slices only"] * is_sample), fontsize=10, wrap=True)
     _add_legend(figure, data, shows_anchors=bool(axes))
     return figure
+
+
+def _distinct_sectors(data: xr.Dataset) -> xr.Dataset:
+    """Sectors that a symmetry relates hold copies of the same numbers. Keep the first of each."""
+    if "sector_gaps" not in data or "sector" not in data.dims:
+        return data
+    rows = data.sector_gaps.transpose("sector", ...).values.reshape(data.sizes["sector"], -1)
+    firsts = np.unique(np.nan_to_num(rows), axis=0, return_index=True)[1]
+    return data.isel(sector=np.sort(firsts))
 
 
 def _arranged(data: xr.Dataset) -> tuple[xr.Dataset, list[Any]]:
@@ -175,7 +184,8 @@ def _draw_curves(panel: Axes, data: xr.Dataset, values: xr.DataArray, x: Any, ti
             panel.plot(missing, 0 * missing + 0.03, "x", color=_UNSOLVED, ms=4, transform=floor)
     panel.set(xlabel=label(x), ylabel=title, xscale=_scale(places))
     if others:
-        panel.legend(fontsize="x-small", frameon=False, ncols=1 + len(curves) // 12)
+        place: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(curves) > 4 else {}
+        panel.legend(fontsize="x-small", frameon=False, ncols=1 + len(curves) // 15, **place)
 
 
 def _draw_values(panel: Axes, data: xr.Dataset, values: xr.DataArray, title: str) -> None:

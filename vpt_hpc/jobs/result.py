@@ -40,4 +40,5 @@ def read_result(path: Path) -> xr.Dataset:
 def observables_of(data: xr.Dataset) -> list[str]:
     """The variables that are neither bookkeeping nor error estimates."""
     others = {*RESERVED_NAMES, *(f"{name}_error" for name in data.data_vars)}
+    others |= {"gap_residual", "susceptibility_residual"}
     return [str(name) for name in data.data_vars if name not in others]
