@@ -1,10 +1,11 @@
 """Planning the work outside the steady state's sector, and refusing what cannot fit."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from symmetry.basis import two_sided
 from symmetry.local import LocalSum, is_invariant
@@ -12,7 +13,7 @@ from symmetry.momenta import Momentum, momenta, reached_sector
 from symmetry.sector import Sector
 
 from ..errors import InputError, TooLargeError
-from ..models.liouvillian import Liouvillian
+from ..models.liouvillian import Liouvillian, _superoperator
 from ..models.observables import Derived, Gap, Susceptibility
 from ..models.operators import SiteOperator
 from ..models.symmetries import steady_sector
@@ -144,8 +145,8 @@ def plan_response(
     method = "pointwise" if options.method == "pointwise" or count == 1 else "multipoint"
     costs = _costs(sector, liouvillian, 1 + is_complex)
     plan = make_plan(sector, costs, work, replace(options, method=method, order=None), resources)
-    series = max(plan.budget.series, len(sources))
-    budget = Budget(series, max(plan.budget.basis, 3 * series), max(plan.budget.kept, 3 * series))
+    own, count = plan.budget, len(sources)
+    budget = Budget(count * own.series, max(own.basis, 3 * count * own.series), own.kept)
     return ResponsePlan(sources, probes, omega, sector, is_complex, replace(plan, budget=budget))
 
 
@@ -160,11 +161,10 @@ def product_source(operator: SiteOperator) -> LocalSum:
 
 
 def _source(operator: SiteOperator, left: complex, right: complex) -> LocalSum:
-    def levels(sites: Sequence[int]) -> list[int]:
-        return [operator.dims[site] for site in sites]
+    def make(matrix: sp.csr_array, dims: list[int]) -> sp.csr_array:
+        return two_sided(left * matrix, right * matrix, dims)
 
-    made = {s: two_sided(left * m, right * m, levels(s)) for s, m in operator.total().items()}
-    return {sites: matrix for sites, matrix in made.items() if matrix.nnz}
+    return _superoperator(make, operator.total().items(), operator.dims)
 
 
 def _is_complex(local: LocalSum) -> bool:

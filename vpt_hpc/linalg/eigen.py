@@ -16,9 +16,8 @@ Action = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Search:
-    """`count` eigenvalues to the relative `tolerance`, from `width` Krylov vectors at a time."""
+    """The dominant eigenvalue to a relative `tolerance`, from `width` Krylov vectors at a time."""
 
-    count: int
     width: int
     tolerance: float
     restarts: int
@@ -27,7 +26,7 @@ class Search:
 def dominant(
     operator: Operator, action: Action, start: np.ndarray, search: Search
 ) -> tuple[np.ndarray, str | None]:
-    """Complex eigenvectors for the largest |eigenvalues|, and the reason if too few converged.
+    """Complex eigenvectors for the largest |eigenvalues|, and the reason if none converged.
 
     Vectors are spread like those of `operator`.
     """
@@ -36,7 +35,7 @@ def dominant(
     matrix = spla.LinearOperator((operator.size,) * 2, action, dtype=float)
     settings = {"ncv": search.width, "tol": search.tolerance, "maxiter": search.restarts}
     try:
-        return spla.eigs(matrix, search.count, v0=start, **settings)[1], None
+        return spla.eigs(matrix, 1, v0=start, **settings)[1], None
     except spla.ArpackNoConvergence as error:
         return error.eigenvectors, "the iteration limit"
     except spla.ArpackError as error:

@@ -48,7 +48,7 @@ def dominant(
         solver, _, real, imaginary = held
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        solver.setDimensions(search.count, search.width)
+        solver.setDimensions(1, search.width)
         solver.setTolerances(search.tolerance, search.restarts)
         solver.setStoppingTest(shell.stopping)
         with default_options():

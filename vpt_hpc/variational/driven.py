@@ -15,7 +15,7 @@ Sources = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _SNAPSHOT_MARGIN = 0.1
 _BATCH_ENTRIES, _MAX_BATCH = 1 << 20, 32
-_PROBES = 3
+_PROBES = 8
 
 
 class DrivenProblem:
@@ -114,38 +114,31 @@ class DrivenProblem:
         if not self._team.norms(solution.vectors).any():
             return sources.T[:, :0]
         if expand and solver.is_direct:
-            return self._expanded(point, solution.vectors)
+            return self._expanded(point, solution.vectors, space or self.subspace(self._series))
         return solution.vectors
 
-    def _expanded(self, point: int, answer: np.ndarray) -> np.ndarray:
-        """The answer, and a Krylov basis for the points around it from the same factors.
+    def _expanded(self, point: int, answer: np.ndarray, space: Subspace) -> np.ndarray:
+        """The answer, and Krylov vectors for the points around it from the same factors.
 
-        Each step applies them to residuals there, which takes no derivative of the sources.
+        Each step applies them to the worst residuals that `space` leaves there, and adds the
+        result to it. Unlike a series, this takes no derivative of the sources.
         """
-        space, others = self.subspace(self._series), np.flatnonzero(self.pending)
         space.extend(answer)
-        first = space.size
+        found, others = [answer], np.flatnonzero(self.pending)
         outwards = others[geometry.distances(self.places[others], self.places[point]).argsort()]
         near = outwards[: max(len(others) // 2, _PROBES)]
-        count = _PROBES * self.places.shape[1]
-        places = self.places[near]
-        probes = (
-            near[geometry.spread(places, count, self.places[[point]], places)]
-            if len(near)
-            else near
-        )
-        while len(probes) and space.size + self.sought <= self._series:
+        dimensions, random = self.places.shape[1], np.random.default_rng(point)
+        room = self._series // self.sought - 1
+        while room and len(near):
+            probes = random.choice(near, min(len(near), _PROBES * dimensions), replace=False)
             _, remainder, worst = self._reduced(space, probes)
-            if worst.max() <= _SNAPSHOT_MARGIN * self._tol:
+            chosen = np.argsort(-worst)[: min(room, dimensions**2)]
+            if worst.max() <= self._tol:
                 break
-            room = (self._series - space.size) // self.sought
-            chosen = np.argsort(-worst)[: min(room, 2 * self.places.shape[1])]
-            block = np.concatenate(remainder[chosen]).T
-            size, corrections = space.size, self._solver.solve(block, np.inf).vectors
-            space.extend(corrections)
-            if space.size == size:
-                break
-        return np.hstack([answer, space.basis.vectors[:, first:]])
+            found.append(self._solver.solve(np.concatenate(remainder[chosen]).T, np.inf).vectors)
+            space.extend(found[-1])
+            room -= len(chosen)
+        return np.hstack(found)
 
 
 def _condition(factors: list[tuple[np.ndarray, int]]) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Full eigenvalue solves at one point: for the slowest decay, and for the smallest modulus."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -10,19 +11,20 @@ from ..errors import SolveError
 from ..linalg.eigen import Action, Search, dominant
 from ..linalg.exponential import Exponential, extent
 from ..linalg.solvers import Solver
-from .ritz import Leader, leader, slowest_turning
+from .ritz import Leader, leader, leading_span, slowest_turning
 from .subspace import Subspace
 
 Level = tuple[float, int, int]
 
 ALWAYS_DENSE, NEVER_DENSE = 400, 2600
-_RUNNERS_UP, _SURVEY_TOLERANCE = 3, 1e-3
+_TRACKED, _HARVEST = 6, 80
+"""A survey keeps this many modes, and finds them among this many of its Krylov vectors."""
 _ESCALATION: list[Level] = [(1.5, 20, 5), (2, 56, 3), (8, 64, 4), (40, 80, 6), (300, 80, 8)]
 """The time of the exponential, in damping times, the Krylov vectors, and the restarts."""
 _POLISHING_TIME, _POLISHING_WIDTH = 1.0, 8
 _RESOLVED_DECAY = 9
 """Modes that decay by more than e to this power drown in the polynomial's error."""
-WORK_VECTORS = 2 * _ESCALATION[-1][1]
+WORK_VECTORS = _ESCALATION[-1][1] + 5 * _HARVEST
 
 
 class Finder(ABC):
@@ -54,60 +56,80 @@ class Finder(ABC):
         return True
 
     def subspace(self, capacity: int = 0) -> Subspace:
-        return Subspace(self.operator, np.zeros((len(self.operator.rows), 0)), capacity)
+        """The trace comes first, or rounding would let the steady state creep into the basis."""
+        if self._trace is None:
+            return Subspace(self.operator, np.zeros((len(self.operator.rows), 0)), capacity)
+        space = Subspace(self.operator, self._trace[:, None], capacity)
+        space.extend(self._trace[:, None])
+        return space
 
     def traceless(self, block: np.ndarray) -> np.ndarray:
         if self._trace is None:
             return block
         return block - np.multiply.outer(self._trace, self.team.sum(self._trace @ block))
 
-    def survey(self, weights: np.ndarray, damping: float) -> tuple[Leader, np.ndarray]:
-        """A rough solve from noise for the leader and the modes behind it, with their span."""
-        noise = self.operator.noise()
-        return self._search(
-            weights, damping, noise, 1 + _RUNNERS_UP, _SURVEY_TOLERANCE, _ESCALATION
-        )
+    def survey(
+        self, weights: np.ndarray, damping: float, allowed: float
+    ) -> tuple[Leader, np.ndarray]:
+        """A solve from noise, with a span that also has the rough modes behind the leader."""
+        images: deque[np.ndarray] = deque(maxlen=_HARVEST)
+        found, span = self.converge(weights, damping, allowed, None, images.append)
+        space = self.subspace(_HARVEST + span.shape[1])
+        space.extend(span)
+        space.extend(np.column_stack(images))
+        parts = np.column_stack([found.vector.real, found.vector.imag])
+        return found, np.c_[parts, leading_span(space, weights, self.rank, damping, _TRACKED)]
 
     def converge(
-        self, weights: np.ndarray, damping: float, allowed: float, guess: Leader | None
+        self,
+        weights: np.ndarray,
+        damping: float,
+        allowed: float,
+        guess: Leader | None,
+        on_image: Callable[[np.ndarray], None] = lambda image: None,
     ) -> tuple[Leader, np.ndarray]:
         """The leader with a residual that is `allowed`, and the span of the converged modes."""
         tolerance = allowed / damping / 20
         for _ in range(3):
-            start, levels = self.operator.noise(), _ESCALATION
-            if guess is not None:
-                # A Krylov basis has to tell the leader from each mode that is close behind it.
-                width = min(_POLISHING_WIDTH + 2 * guess.crowd, _ESCALATION[1][1])
-                start = guess.vector.real + guess.vector.imag
-                levels = [(_POLISHING_TIME, width, 8), *_ESCALATION[1:]]
-            guess, span = self._search(weights, damping, start, 1, tolerance, levels)
-            if guess.residual <= allowed:
-                return guess, span
-            tolerance = max(tolerance * allowed / guess.residual / 10, 1e-15)
-        reached = guess.residual / damping  # type: ignore[union-attr]
+            found, span = self._search(weights, damping, tolerance, guess, on_image)
+            if found.residual <= allowed:
+                return found, span
+            guess, tolerance = found, max(tolerance * allowed / found.residual / 10, 1e-15)
+        reached = found.residual / damping
         raise SolveError(f"the eigen-residual stays at {reached:.1e}, above tol. Raise tol")
 
     def _search(
         self,
         weights: np.ndarray,
         damping: float,
-        start: np.ndarray,
-        count: int,
         tolerance: float,
-        levels: list[Level],
+        guess: Leader | None,
+        on_image: Callable[[np.ndarray], None],
     ) -> tuple[Leader, np.ndarray]:
         self.solver.counts["eigen_solves"] += 1
-        failure, most = None, self.operator.size - 2
+        start, levels, failure = self.operator.noise(), _ESCALATION, None
+        if guess is not None:
+            # A Krylov basis has to tell the leader from each mode that is close behind it.
+            width = min(_POLISHING_WIDTH + 2 * guess.crowd, _ESCALATION[1][1])
+            start = guess.vector.real + guess.vector.imag
+            levels = [(_POLISHING_TIME, width, 8), *_ESCALATION[1:]]
+
+        def watched(action: Action, vector: np.ndarray) -> np.ndarray:
+            on_image(image := action(vector))
+            return image.copy()
+
         for action, width, restarts in self._transforms(weights, damping, tolerance, levels):
-            search = Search(count, min(width, most), tolerance, restarts)
-            vectors, failure = dominant(self.operator, action, self.traceless(start), search)
+            search = Search(min(width, self.operator.size - 2), tolerance, restarts)
+            vectors, failure = dominant(
+                self.operator, partial(watched, action), self.traceless(start), search
+            )
             if failure is None:
                 space = self.subspace()
                 parts = self.traceless(np.hstack([vectors.real, vectors.imag]))
                 space.extend(parts[:, self.team.norms(parts) > 1e-12])
                 found = leader(space, weights, self.rank, damping, tolerance * damping)
                 if self._is_sound(found):
-                    return found, space.basis.vectors
+                    return found, space.basis.vectors[:, len(space.readouts) :]
             self.solver.counts["escalations"] += 1
         raise SolveError(
             f"the eigenvalue solver did not converge ({failure or 'no sound polynomial'}), as "

@@ -1,4 +1,7 @@
-"""Eigenpairs within a subspace, judged by their residuals in the full space."""
+"""Eigenpairs within a subspace, judged by their residuals in the full space.
+
+If the subspace has a functional, that is also its first vector, and every mode is orthogonal to it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,15 +40,9 @@ def leader(
 ) -> Leader:
     """Rayleigh–Ritz, with the leading vector refined if its residual is above `allowed`."""
     team = space.operator.team
-    projected = np.tensordot(weights, space.projected(), 1)
-    gram = np.einsum("j,k,jkmn->mn", weights, weights, space.gram())
-    values, vectors = team.on_first(lambda: np.linalg.eig(projected))
-    values, vectors = values[values.imag >= 0], vectors[:, values.imag >= 0]
-    squares = sum((part * (gram @ part)).sum(axis=0) for part in (vectors.real, vectors.imag))
-    rough, rates = np.sqrt(np.abs(squares - np.abs(values) ** 2)), rank(values)
-    # The Gram matrix cannot tell residuals apart below its rounding error.
-    floor = 1e-7 * np.sqrt(gram.diagonal().max())
-    rough = team.broadcast(np.where(rough > floor, rough, 0))
+    projected, gram = _reduced(space, weights)
+    values, vectors, rough = _pairs(space, projected, gram)
+    rates = rank(values)
     is_plausible = rough <= max(_PLAUSIBLE * damping, rough.min())
     scores = np.where(is_plausible, rates + _UNCERTAINTY * rough, np.inf)
     best = slowest_turning(values, scores, allowed)
@@ -63,7 +60,9 @@ def leader(
         parts = np.column_stack([residual.real, residual.imag])
         slope = weights @ team.sum(space.images @ parts).reshape(space.size, len(weights), 2)
         slope = (slope - np.conj(value) * space.basis.overlaps(parts)) @ [1, 1j]
-        step = team.on_first(lambda: _damped_solve(normal, slope))
+        first = len(space.readouts)
+        step = team.on_first(lambda: _damped_solve(normal[first:, first:], slope[first:]))
+        step = np.pad(step, (first, 0))
         refined = _checked(
             space, weights, (coordinates - step) / np.linalg.norm(coordinates - step)
         )
@@ -72,6 +71,41 @@ def leader(
     is_close = (rates < rates[best] + _CLOSE * damping) & (rough < damping)
     crowd = int(np.sum(is_close * (1 + (values.imag > 0))))
     return Leader(value, vector, norm, is_contested, crowd)
+
+
+def leading_span(
+    space: Subspace, weights: np.ndarray, rank: Ranking, damping: float, count: int
+) -> np.ndarray:
+    """Real vectors that span the first `count` plausible modes."""
+    values, vectors, rough = _pairs(space, *_reduced(space, weights))
+    ranking = np.argsort(rank(values))
+    chosen = ranking[rough[ranking] <= _PLAUSIBLE * damping][:count]
+    turning = chosen[values[chosen].imag > 0]
+    return space.basis.combine(np.hstack([vectors[:, chosen].real, vectors[:, turning].imag]))
+
+
+def _reduced(space: Subspace, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """QᵀAQ and (AQ)ᵀAQ."""
+    gram = np.einsum("j,k,jkmn->mn", weights, weights, space.gram())
+    return np.tensordot(weights, space.projected(), 1), gram
+
+
+def _pairs(
+    space: Subspace, projected: np.ndarray, gram: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One of each conjugate pair of Ritz values, their coordinates, and rough residuals."""
+    first = len(space.readouts)
+
+    def solve() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        values, vectors = np.linalg.eig(projected[first:, first:])
+        vectors = np.pad(vectors, [(first, 0), (0, 0)])
+        values, vectors = values[values.imag >= 0], vectors[:, values.imag >= 0]
+        squares = sum((part * (gram @ part)).sum(axis=0) for part in (vectors.real, vectors.imag))
+        rough = np.sqrt(np.abs(squares - np.abs(values) ** 2))
+        # The Gram matrix cannot tell residuals apart below its rounding error.
+        return values, vectors, np.where(rough > 1e-7 * np.sqrt(gram.diagonal().max()), rough, 0)
+
+    return space.operator.team.on_first(solve)
 
 
 def slowest_turning(values: np.ndarray, rates: np.ndarray, slack: float) -> int:

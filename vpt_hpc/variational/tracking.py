@@ -1,7 +1,7 @@
 """Following the leading mode of one block over many points, in a recycled subspace.
 
 A small residual shows that a mode exists, not that it leads, and a subspace cannot see a mode that
-it does not contain. So *surveys*, rough solves from noise that also find the modes behind the
+it does not contain. So *surveys*, solves from noise that also keep the modes behind the
 leader, come first and are spread over the region. More follow wherever the lead is contested or
 changes hands. A survey that overturns what the subspace said reopens the points it settled.
 """
@@ -61,7 +61,6 @@ class Tracker:
                 if finder.prefers_dense(weights, damping):
                     self._accept(point, finder.dense(weights, allowed))
                 elif not self._capacity or len(points) == 1:
-                    finder.solver.counts["anchors"] += 1
                     self._accept(point, finder.converge(weights, damping, allowed, None)[0])
             except SolveError as error:
                 self._flag(point, error)
@@ -141,36 +140,28 @@ class Tracker:
     def _visit(self, point: int, needs_survey: bool, space: Subspace, anchors: Anchors) -> bool:
         """Settle a point. True if its leader is a mode that the subspace did not offer."""
         finder, (weights, damping, allowed) = self._finder, self._at(point)
-
-        def keep(vectors: np.ndarray) -> None:
-            space.extend(vectors)
-            anchors[point] = np.hstack([anchors.get(point, vectors[:, :0]), vectors])
-
-        def estimate() -> Leader:
-            finder.solver.counts["reduced_solves"] += 1
-            return leader(space, weights, finder.rank, damping, allowed)
-
-        expected = found = estimate() if space.size else None
-        if (
-            found is None
-            or needs_survey
-            or found.is_contested
-            or found.residual > _TOO_ROUGH * damping
-        ):
-            finder.solver.counts["surveys"] += 1
-            self._surveyed[point] = True
-            keep(finder.survey(weights, damping)[1])
-            found = estimate()
-        if found.residual > allowed or found.is_contested:
-            finder.solver.counts["anchors"] += 1
-            guess = None if found.is_contested else found
-            try:
-                found, span = finder.converge(weights, damping, _SNAPSHOT_MARGIN * allowed, guess)
-            except SolveError:
-                found, span = finder.converge(weights, damping, allowed, None)
-            keep(span)
-        self._accept(point, found)
-        if expected is None or not self._surveyed[point]:
+        guess = leader(space, weights, finder.rank, damping, allowed) if anchors else None
+        finder.solver.counts["reduced_solves"] += guess is not None
+        if guess is None or guess.is_contested or guess.residual > _TOO_ROUGH * damping:
+            needs_survey = True
+        elif not needs_survey and guess.residual <= allowed:
+            self._accept(point, guess)
             return False
-        promised = finder.rank(np.array(expected.eigenvalue)) - expected.residual - 10 * allowed
-        return bool(self._rates[point] < promised)
+
+        try:
+            if needs_survey:
+                finder.solver.counts["surveys"] += 1
+                self._surveyed[point] = True
+                found, span = finder.survey(weights, damping, _SNAPSHOT_MARGIN * allowed)
+            else:
+                found, span = finder.converge(weights, damping, _SNAPSHOT_MARGIN * allowed, guess)
+        except SolveError:  # the margin is a luxury, and a guess can mislead
+            found, span = finder.survey(weights, damping, allowed)
+        anchors[point] = span[:, finder.team.norms(span) > 0]
+        space.extend(anchors[point])
+        if guess is None:
+            self._accept(point, found)
+            return False
+        lead = finder.rank(np.array(guess.eigenvalue)) - finder.rank(np.array(found.eigenvalue))
+        self._accept(point, guess if lead < -allowed and guess.residual <= allowed else found)
+        return bool(needs_survey and lead > guess.residual + 10 * allowed)
