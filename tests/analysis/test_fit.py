@@ -7,6 +7,10 @@ from launch import result_on_each_rank
 from scipy.optimize import curve_fit
 
 import vpt_hpc as vpt
+from vpt_hpc.analysis.measurements import Measurements
+from vpt_hpc.analysis.misfit import Misfit
+from vpt_hpc.analysis.options import Options
+from vpt_hpc.linalg import team_of
 
 pytestmark = pytest.mark.filterwarnings("error::vpt_hpc.AccuracyWarning", "ignore:The top level")
 X, UP, DOWN = np.array([[0, 1], [1, 0]]), np.diag([1, 0]), np.array([[0, 0], [1, 0]])
@@ -131,10 +135,18 @@ def test_a_guess_with_no_steady_state_is_an_error():
         vpt.fit(QUBIT, NOISY, guess={"F": 1, "gamma": 0})
 
 
-def test_later_steps_reuse_the_bases():
-    result = vpt.fit(QUBIT, NOISY, guess=GUESS, linear="ilu")
-    once = vpt.gradient(QUBIT, {"Delta": DETUNINGS} | GUESS, wrt=list(GUESS), linear="ilu")
-    assert result.attrs["anchors"] < result.attrs["evaluations"] * once.attrs["anchors"]
+@pytest.mark.parametrize(("linear", "work"), [("lu", "linear_solves"), ("ilu", "iterations")])
+def test_a_later_step_reuses_the_bases_and_finds_the_same(linear, work):
+    model, data = vpt.models.xyz((2, 2)), xr.DataArray(np.zeros(41), {"Jy": DETUNINGS / 4 + 1})
+    points = Measurements(model, data, {"Jz": 1, "gamma": 1}, ["Jx"], ["mz"], None, None)
+    cold, warm = (
+        Misfit(model, points, ["Jx"], Options(linear=linear), team_of(None)) for _ in "12"
+    )
+    warm(np.array([0.93001]))
+    warm.counts.clear()
+    found, expected = warm(np.array([0.93])), cold(np.array([0.93]))
+    assert warm.counts[work] < 0.7 * cold.counts[work]
+    assert found.jacobian == pytest.approx(expected.jacobian, abs=1e-6)
 
 
 @BOTH

@@ -187,7 +187,7 @@ def test_bad_input_is_named(options, message):
 
 
 def test_a_slope_that_is_no_liouvillian_or_is_infinite_is_refused():
-    with pytest.raises(vpt.InputError, match="not Hermitian because of .* as u varies"):
+    with pytest.raises(vpt.InputError, match=r"not Hermitian because of .* as u varies"):
         vpt.gradient(vpt.Model([("u", DOWN), ("v", DOWN.T)], [DOWN]), {"u": 1, "v": 1}, wrt="u")
     with pytest.raises(vpt.InputError, match="no derivative with respect to P"):
         vpt.gradient(vpt.Model([(lambda P: np.sqrt(P), X)], [DOWN]), {"P": 0}, wrt="P")
@@ -200,7 +200,7 @@ def test_ranks_agree_with_a_lone_process():
         result = [
             vpt.gradient(
                 vpt.models.xyz((5,)), grid, wrt=["Jx", "gamma"], linear=linear, ranks_per_group=size
-            ).mz_gradient.values.ravel().tolist()
+            ).mz_gradient.values.T.tolist()
             for linear in ("lu", "ilu")
             for size in (1, 2)
         ]
@@ -210,4 +210,4 @@ def test_ranks_agree_with_a_lone_process():
     alone = vpt.gradient(vpt.models.xyz((5,)), grid, wrt=["Jx", "gamma"], method="pointwise")
     assert first == second
     for found in first:
-        assert_close(found, alone.mz_gradient.values.ravel())
+        assert_close(found, alone.mz_gradient.values.T)

@@ -122,6 +122,8 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
         ("Delta,n\n1,0,5\n", "line 2 has 3 cell.*decimal commas"),
         ("Delta,n\n1,2\n3\n", "line 3 has 1 cell"),
         ("Delta,n\n1,high\n", "line 2: 'high'"),
+        ("Delta,n\n(1.5),2\n", "line 2: '.1.5.' in column"),
+        ("Delta,n\n1,2\n#DIV/0!,3\n", "line 3: '#div/0!' in column"),
         ("Delta,n\n,2\n", "line 2 has no value for Delta"),
         ("Delta,n,N\n1,2,3\n", "both 'n' and 'N'"),
         ("Delta (MHz),n\n1,2\n", "units are never converted"),

@@ -99,7 +99,7 @@ class Descent:
         return found
 
     def _scaled(self) -> tuple[Evaluation, np.ndarray, np.ndarray]:
-        """The best point, the steps that change the residuals by their norm, and bounds in those."""
+        """The best point, steps that change the residuals by their norm, and bounds in steps."""
         origin = self.best
         norms = np.linalg.norm(origin.jacobian, axis=0)
         steps = np.abs(origin.values) + (origin.values == 0)

@@ -18,8 +18,18 @@ from .measurements import Measurements
 from .misfit import Misfit
 from .options import make_options
 
-_RESERVED = "parameter", "other_parameter", "iteration", "value", "standard_error", "covariance"
-_RESERVED += "history", "cost", "converged", "reason"
+_RESERVED = (
+    "parameter",
+    "other_parameter",
+    "iteration",
+    "value",
+    "standard_error",
+    "covariance",
+    "history",
+    "cost",
+    "converged",
+    "reason",
+)
 _COUNTS = "evaluations", "anchors", "factorisations", "linear_solves", "reduced_solves"
 _NOT_OF_A_FIT = "iterations", "escalations", "resumed", "build_seconds"
 
@@ -36,6 +46,7 @@ def fit(
     part: str | None = None,
     optimizer: str = "least_squares",
     max_iterations: int = 100,
+    progress: bool = True,
     comm: Any = None,
     **solver: Any,
 ) -> xr.Dataset:
@@ -65,7 +76,7 @@ def fit(
         known = {} if parameters is None else parameters
         measured = Measurements(model, data, known, names, observables, weights, part)
         _check_data(measured, len(names))
-    misfit = Misfit(model, measured, names, options, world)
+    misfit = Misfit(model, measured, names, options, world, show_progress=progress)
     try:
         descent = Descent(misfit, start, limits, limit)
     except SolveError as error:
@@ -116,7 +127,8 @@ def _start_and_bounds(model: Model, guess: Any, bounds: Any) -> tuple[np.ndarray
             low = high = np.nan
         if not low < high:
             raise InputError(
-                f"The bounds of {name!r} must be two numbers, the lower first, not {bounds[name]!r}."
+                f"The bounds of {name!r} must be two numbers, the lower first, "
+                f"not {bounds[name]!r}."
             )
         if not low <= float(start) <= high:
             raise InputError(

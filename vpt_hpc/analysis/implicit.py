@@ -97,7 +97,7 @@ class ImplicitProblem(TangentProblem):
     ) -> tuple[np.ndarray, ...]:
         """Coordinates, residuals and each point's worst relative one, for slopes of one part.
 
-        As for the state, least squares comes first, then Galerkin where rounding may be why it fails.
+        As for the state, Galerkin is tried where rounding may be why least squares fails.
         """
 
         def solved(method: Any, chosen: np.ndarray | slice) -> tuple[np.ndarray, ...]:

@@ -109,9 +109,10 @@ class Measurements:
             if name not in fitted:
                 values.setdefault(name, column.astype(float))
         if missing := [name for name in model.parameters if name not in (*values, *fitted)]:
+            found = ", ".join(map(str, data.coords)) or "none"
             raise InputError(
                 f"No value for {', '.join(missing)}. Each parameter must be known, be fitted, or "
-                f"be a coordinate of the data, which has: {', '.join(map(str, data.coords)) or 'none'}."
+                f"be a coordinate of the data, which has: {found}."
             )
         return values
 

@@ -81,10 +81,12 @@ class Misfit:
         fitted: Sequence[str],
         options: Options,
         world: Team,
+        *,
+        show_progress: bool = False,
     ) -> None:
         self._model, self._measurements, self._fitted = model, measurements, fitted
         self._options, self._world, self._resources = options, world, Resources.of(world)
-        self._bases = Bases()
+        self._bases, self._shows_progress = Bases(), show_progress
         self._latest = self._speeds = np.zeros(len(fitted))
         self.counts: Counter[str] = Counter()
 
@@ -107,7 +109,9 @@ class Misfit:
                 self._resources,
             )
         self._bases.adapt(tangent.task, np.abs(values - self._latest) @ self._speeds)
-        outcome, table = solve_tangents(tangent, world, self._bases, show_progress=False)
+        outcome, table = solve_tangents(
+            tangent, world, self._bases, show_progress=self._shows_progress
+        )
         self.counts += outcome.counts + Counter(evaluations=1)
         data = to_dataset(tangent.task, outcome, world.size)
         if table.reasons:

@@ -92,7 +92,7 @@ def _parameters(table: Table) -> tuple[dict[str, float], dict[str, float], dict[
         guess[name], bounds[name] = given["guess"], (given.get("min"), given.get("max"))
     if not guess:
         raise InputError(
-            "The job has nothing to fit. In [parameters], write each unknown as F = { guess = 1.5 }."
+            "The job has nothing to fit. In [parameters], write an unknown as F = { guess = 1.5 }."
         )
     return known, guess, bounds
 

@@ -72,7 +72,7 @@ class Vocabulary:
         for index, heading in enumerate(headings):
             if len(names := self.meanings(heading)) > 1:
                 raise InputError(
-                    f"{path}: {heading!r} could be {' or '.join(names)}. Spell it as the model does."
+                    f"{path}: {heading!r} could be {' or '.join(names)}. Spell it exactly."
                 )
             for name in names:
                 if found.setdefault(name, index) != index:
@@ -87,8 +87,8 @@ class Vocabulary:
             for name in [] if self.meanings(heading) else self.with_unit(heading):
                 if name not in found and not {f"{name}_real", f"{name}_imag"} <= set(found):
                     raise InputError(
-                        f"{path}: {heading!r} may be {name}, but units are never converted. If it "
-                        f'is in those of the job, put columns = {{ {name} = "{heading}" }} in [data].'
+                        f"{path}: {heading!r} may be {name}, but units are never converted. If "
+                        f'they are right, put columns = {{ {name} = "{heading}" }} in [data].'
                     )
         return found
 

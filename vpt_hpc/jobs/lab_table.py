@@ -20,6 +20,8 @@ _REAL = r"(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan"
 _NUMBER = re.compile(rf"[+-]?({_REAL})(j|[+-]({_REAL})j)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 """A decimal fraction, or thousands."""
+_ERROR = re.compile(r"#[A-Za-z/0]+[!?]|#N/?[AV]|#{3,}")
+"""What a spreadsheet shows for a bad cell, which must not pass for a comment."""
 
 Row = tuple[int, list[str]]
 """A line number and its cells."""
@@ -58,7 +60,7 @@ class LabTable:
     def _number(self, column: int, line: int, text: str, mark: str) -> complex | float:
         if text in _MISSING:
             return np.nan
-        plain = re.sub(r"\s*([+-])\s*", r"\1", text.removeprefix("(").removesuffix(")"))
+        plain = re.sub(r"\s*([+-])\s*", r"\1", _unbracketed(text))
         plain = re.sub(r"\s*\*?(im|i|j)$", "j", plain).replace("+-", "-")
         other = "," if mark == "." else "."
         if other not in plain and _NUMBER.fullmatch(plain := plain.replace(mark, ".")):
@@ -92,7 +94,7 @@ def read_table(path: Path, is_known: Callable[[str], bool], wanted: str) -> LabT
         header.pop()
     rows = []
     for line, cells in below:
-        if cells[0].startswith("#") and cells[0].lower() not in _MISSING:
+        if cells[0].startswith("#") and not (len(cells) > 1 and _ERROR.fullmatch(cells[0])):
             continue
         if len(cells) < len(header) or any(cells[len(header) :]):
             remedy = "Remove the line, or give it one cell a column"
@@ -128,6 +130,11 @@ def _uncommented(cells: list[str], delimiter: str) -> list[str]:
     if delimiter == " " and cells[0] in ("#", "%") and len(cells) > 1:
         return cells[1:]
     return [cells[0].lstrip("#% ") or cells[0], *cells[1:]]
+
+
+def _unbracketed(text: str) -> str:
+    """Python writes complex numbers in brackets. Around a real one they may mean a minus sign."""
+    return text[1:-1] if text.startswith("(") and text.endswith(("j)", "i)")) else text
 
 
 def _trimmed(cell: str) -> str:
