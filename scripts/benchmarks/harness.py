@@ -17,7 +17,9 @@ CORES = 2
 _MARK = "MEASURED "
 
 
-def on_ranks(ranks: int, function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+def on_ranks(
+    ranks: int, function: Callable[..., dict[str, Any]], *arguments: Any
+) -> dict[str, Any]:
     """Call a module-level function in fresh processes, with one BLAS thread each.
 
     Returns the first rank's dictionary, with every rank's peak memory added as `peak_gib`.

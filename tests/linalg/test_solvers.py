@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from launch import result_on_each_rank
 
-from vpt_hpc.linalg import engine, scipy_engine
+from vpt_hpc.linalg import engine, iterative, scipy_engine
 from vpt_hpc.linalg.iterative import IterativeSolver
 from vpt_hpc.linalg.solvers import DirectSolver
 from vpt_hpc.parallel import Team
@@ -40,6 +41,30 @@ def test_a_singular_matrix_is_a_failure_and_spoils_no_later_solve(operator, kind
     assert solver.solve(RIGHT_SIDES, 1e-10).vectors == pytest.approx(-RIGHT_SIDES)
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_diagonal_ilu_solves_a_system_and_its_transpose(ranks):
+    code = """
+        import numpy as np, scipy.sparse as sp
+        from vpt_hpc.linalg import engine, petsc_engine, team_of
+        from vpt_hpc.linalg.iterative import IterativeSolver
+
+        petsc_engine._LARGE_ROWS = 0
+        team = team_of(None)
+        rows = slice(team.share(200).start, team.share(200).stop)
+        pairs = sp.csr_array(sp.random(200, 200, 0.03, random_state=0))
+        terms = [sp.csr_array(pairs / 4 - sp.eye_array(200)), sp.csr_array(pairs - pairs.T)]
+        matrix, right_side = (terms[0] + 2 * terms[1]).toarray(), np.cos(np.arange(200))[:, None]
+        with engine().operator(team, 200, [term[rows] for term in terms], None) as operator:
+            solver, result = IterativeSolver(operator), []
+            solver.move_to(np.array([1.0, 2.0]))
+            for transpose, dense in [(False, matrix), (True, matrix.T)]:
+                found = solver.solve(right_side[rows], 1e-11, transpose=transpose).vectors
+                result.append(abs(found - np.linalg.solve(dense, right_side)[rows]).max())
+            assert not solver.counts["escalations"]
+    """
+    assert np.max(result_on_each_rank(code, ranks)) < 1e-9
+
+
 def test_factors_are_recycled_nearby_and_renewed_far_away(operator):
     solver, counts = IterativeSolver(operator), []
     for coupling in (2.0, 2.01, 20.0, 2.02):
@@ -48,9 +73,11 @@ def test_factors_are_recycled_nearby_and_renewed_far_away(operator):
     assert counts[0] == counts[1] < counts[2] == counts[3]
 
 
-def test_a_stall_escalates_and_says_so(operator, caplog):
-    solver = IterativeSolver(operator)
-    solver.move_to(np.array([1.0, 200.0]))
-    solution = solver.solve(RIGHT_SIDES[:, :1], 1e-8)
+def test_a_stall_escalates_and_says_so(caplog, monkeypatch):
+    monkeypatch.setattr(iterative, "_CYCLE", 8)  # so little patience that plain ILU falls short
+    with engine().operator(Team(), SIZE, TERMS, None) as operator:
+        solver = IterativeSolver(operator)
+        solver.move_to(np.array([1.0, 8.0]))
+        solution = solver.solve(RIGHT_SIDES[:, :1], 1e-8)
     assert "The solver stalled" in caplog.text
     assert solution.failure is None

@@ -22,6 +22,8 @@ from .task import Task
 _SNAPSHOT_MARGIN = 0.3
 """A recycled state must beat the tolerance, or its error fails the points built from it."""
 _THOROUGH_AUDIT_ROWS = 100_000
+_EARLY_AUDITS = 16
+_SUSPICIOUS_SENSITIVITY = 30
 
 
 def make_solver(task: Task, operator: Operator, heartbeat: Callable[[], None]) -> Solver:
@@ -169,15 +171,13 @@ class SteadyProblem:
         if not self.damping[point]:
             return self._trace, trust.NO_DAMPING
         self.solver.move_to(self.weights[point])
-        # An iterative audit costs half a solve, so recycled anchors leave it to the sentinels.
-        is_recycled = margin < 1 and self.task.plan.method == "multipoint"
-        needs_audit = self.solver.is_direct or self.must_audit[point] or not (space or is_recycled)
+        needs_audit = self._is_due_an_audit(point, is_recycled=space is not None or margin < 1)
         if space is not None and not self.solver.is_direct:
             estimates, row = self._estimate(space, point)
             if np.isfinite(estimates.residuals[row]):
                 state = space.basis.combine(estimates.coordinates[row])
             known = np.maximum(table.sensitivities[point], estimates.sensitivities[row])
-            needs_audit |= known[0] * self.damping[point] > trust.AMPLIFICATION
+            needs_audit |= known[0] * self.damping[point] > _SUSPICIOUS_SENSITIVITY
             table.sensitivities[point] = known
 
         target = tol * self.damping[point] * (1e-3 if self.solver.is_direct else margin)
@@ -201,6 +201,15 @@ class SteadyProblem:
                 f"precision leaves an error of about {error:.0e}. Move away from the transition"
             )
         return state, None
+
+    def _is_due_an_audit(self, point: int, is_recycled: bool) -> bool:
+        """An iterative audit costs half a solve, so most multipoint anchors go without."""
+        is_multipoint = is_recycled and self.task.plan.method == "multipoint"
+        is_early = self.solver.counts["anchors"] < _EARLY_AUDITS
+        is_cheap = self.solver.is_direct or (
+            is_early and self.operator.size <= _THOROUGH_AUDIT_ROWS
+        )
+        return is_cheap or self.must_audit[point] or not is_multipoint
 
     def _estimate(self, space: Subspace, point: int) -> tuple[reduced.ReducedStates, int]:
         """Reduced states that include the point's, and its row. The attempt it failed has them."""
