@@ -1,6 +1,9 @@
+import json
+import sys
+
 import numpy as np
 import pytest
-from launch import result_on_each_rank
+from launch import result_on_each_rank, run
 from spectra_oracles import XYZ_POINT, XYZ_SECTORS, XYZ_SUSCEPTIBILITY, decaying, random_model
 
 import vpt_hpc as vpt
@@ -68,6 +71,24 @@ def test_ranks_match_the_reference_table(ranks, ranks_per_group):
     np.testing.assert_allclose(first[1], XYZ_SUSCEPTIBILITY, atol=2e-4)
     dense = vpt.gaps(vpt.models.xyz((4,)), XYZ_POINT | {"Jy": [1.3, 1.31, 1.32]})
     np.testing.assert_allclose(first[2], [dense.gap, dense.smallest_modulus], atol=1e-7)
+
+
+def test_the_scipy_engine_matches_lapack():
+    line = XYZ_POINT | {"Jy": [1.3, 1.31, 1.32]}
+    code = f"""
+import sys
+sys.modules["petsc4py"] = None
+import vpt_hpc as vpt
+from vpt_hpc.variational import finders
+finders.ALWAYS_DENSE = finders.NEVER_DENSE = 30
+data = vpt.gaps(vpt.models.xyz((4,)), {line}, symmetry="parity")
+assert data.engine == "scipy" and data.products
+print([data[name].values.tolist() for name in {COLUMNS}])
+"""
+    done = run([sys.executable, "-c", code])
+    assert done.returncode == 0, done.stderr
+    dense = vpt.gaps(vpt.models.xyz((4,)), line, symmetry="parity")
+    np.testing.assert_allclose(json.loads(done.stdout), [dense[n] for n in COLUMNS], atol=1e-7)
 
 
 @pytest.mark.parametrize("is_dense", [True, False])

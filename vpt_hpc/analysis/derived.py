@@ -20,7 +20,8 @@ def derive(task: Task, table: Table, world: Team, journal: Journal, show: bool) 
     derived, grid = task.derived, task.grid
     variables: dict[str, Any] = {}
     coordinates: dict[str, Any] = {}
-    attributes, reasons = {}, {}
+    attributes: dict[str, int] = {}
+    reasons: dict[int, str] = {}
     if derived.response is not None:
         responses = find_responses(task, derived.response, table, world, journal, show)
         tensors = responses.values.real.transpose(0, 2, 1)

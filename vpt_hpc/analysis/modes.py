@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class Modes:
         self.counts = counts
         for rows in sorted(pieces, key=lambda rows: -int(rows["sector"])):
             points, index = rows["points"], int(rows["sector"])
-            related = np.ix_(points, [n for n, m in enumerate(momenta) if m.origin == index])
+            related = np.ix_(points, np.flatnonzero([m.origin == index for m in momenta]))
             self.slowest[related] = liouvillian.unit * rows["slowest"][:, None]
             self.modulus[related] = liouvillian.unit * rows["modulus"][:, None]
             self.residual[related] = (rows["residual"] / liouvillian.damping[points])[:, None]
@@ -106,7 +107,7 @@ def find_modes(search: ModeSearch, world: Team, journal: Journal, show_progress:
                     done = sum(len(rows["points"]) for rows in found)
                     rows = _solve_sector(search, momenta[index], wanted, group, done, counts)
                     found.append(rows)
-                    group.team.on_first(lambda name=name: journal.save_piece(name, found[-1]))
+                    group.team.on_first(partial(journal.save_piece, name, rows))
     shared = world.gather((found, counts) if group.team.rank == 0 else ([], Counter()))
     pieces = [*filter(None, stored), *(rows for pieces, _ in shared for rows in pieces)]
     return Modes(search, pieces, sum((counts for _, counts in shared), Counter()))

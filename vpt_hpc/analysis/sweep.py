@@ -71,9 +71,11 @@ def sweep(
 def evaluate(task: Task, world: Team, journal: Journal, *, show_progress: bool) -> xr.Dataset:
     """The result of a task, on every rank."""
     outcome = solve(task, world, journal, show_progress=show_progress)
+    # First, as a point where this fails is flagged in the table.
     derived = derive(task, outcome.table, world, journal, show_progress)
-    data = to_dataset(task, outcome, world.size).merge(derived, compat="override")
-    data.attrs |= derived.attrs
+    data = to_dataset(task, outcome, world.size)
+    if task.derived.observables:
+        data = data.merge(derived, compat="override").assign_attrs(derived.attrs)
     if task.returns_states:
         orbits = Orbits(task.sector)
         states = np.array(
