@@ -10,7 +10,7 @@ from launch import result_on_each_rank
 from oracles import kerr_photons, placed
 
 import vpt_hpc as vpt
-from vpt_hpc.analysis.expansion import expand
+from vpt_hpc import expand
 
 KERR = {"Delta": 0.0, "K": 10.0, "F": 10.0, "kappa": 1.0}
 A = qutip.destroy(8)
@@ -283,7 +283,7 @@ def test_an_expansion_holds_no_petsc_object(series):
 def test_all_ranks_get_the_same_series():
     code = """
         import vpt_hpc as vpt
-        from vpt_hpc.analysis.expansion import expand
+        from vpt_hpc import expand
 
         point, result = {"Delta": 0, "K": 10, "F": 10, "kappa": 1}, []
         for solver in {}, {"ranks_per_group": 2}, {"ranks_per_group": 2, "linear": "ilu"}:
