@@ -28,6 +28,7 @@ def test_sizes_add_up_to_the_full_size(shape, count):
         (vpt.Lattice.chain(3, periodic=False), 2, True, 2),
         (vpt.Lattice.chain(2, periodic=False, levels=3), 3, False, 1),
         (vpt.Lattice.honeycomb((2, 1)), 2, True, 4),
+        (vpt.Lattice.chain(3, levels=3), 3, True, 6),
     ],
 )
 def test_blocks_are_the_full_liouvillian(lattice, levels, parity, count):
