@@ -24,7 +24,7 @@ STEPS = {"first evaluation": 0, "after a step of 1%": 1e-2, "after a step of 0.0
 SAMPLE = 12
 """The points of the coarsest grid on which QuTiP is timed and the answers are compared."""
 
-_ITERATIVE = {"use_precond": True, "use_rcm": True, "rtol": TOL / 10, "atol": 0}
+_ITERATIVE = {"use_precond": True, "use_rcm": True, "rtol": TOL / 10, "atol": 0, "maxiter": 300}
 SETTINGS: list[dict[str, Any]] = [
     {},
     {"use_rcm": True},
@@ -35,8 +35,11 @@ SETTINGS: list[dict[str, Any]] = [
     {"method": "power"},
     {"solver": "gmres", **_ITERATIVE},
     {"solver": "bicgstab", **_ITERATIVE},
-    {"solver": "gmres", "permc_spec": "NATURAL", "drop_tol": 1e-3, **_ITERATIVE},
-    {"solver": "gmres", "permc_spec": "NATURAL", "drop_tol": 1e-2, **_ITERATIVE},
+    *(
+        {"solver": solver, "permc_spec": "NATURAL", "drop_tol": drop, **_ITERATIVE}
+        for solver in ("gmres", "bicgstab")
+        for drop in (1e-3, 1e-2, 3e-2)
+    ),
 ]
 
 

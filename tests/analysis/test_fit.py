@@ -140,7 +140,7 @@ def test_a_later_step_reuses_the_bases_and_finds_the_same(linear, work):
     model, data = vpt.models.xyz((2, 2)), xr.DataArray(np.zeros(41), {"Jy": DETUNINGS / 4 + 1})
     points = Measurements(model, data, {"Jz": 1, "gamma": 1}, ["Jx"], ["mz"], None, None)
     cold, warm = (
-        Misfit(model, points, ["Jx"], Options(linear=linear), team_of(None)) for _ in "12"
+        Misfit(model, points, ["Jx"], Options("multipoint", linear), team_of(None)) for _ in "12"
     )
     warm(np.array([0.93001]))
     warm.counts.clear()

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .measurements import Measurements
 from .options import Options
 from .plan import Resources
 from .solve import Journal
-from .tangent_task import prepare_tangents, solve_tangents
+from .tangent_task import is_wasteful, prepare_tangents, solve_tangents
 from .task import Task
 
 _NEAR = 1e-4
@@ -113,6 +113,8 @@ class Misfit:
             tangent, world, self._bases, show_progress=self._shows_progress
         )
         self.counts += outcome.counts + Counter(evaluations=1)
+        if is_wasteful(self._options, tangent.task.plan, table.anchor.sum(), len(points)):
+            self._options = replace(self._options, method="pointwise", linear="lu")
         data = to_dataset(tangent.task, outcome, world.size)
         if table.reasons:
             raise SolveError(data.attrs["warnings"].splitlines()[0])

@@ -36,6 +36,7 @@ _ESTIMATES = {"implicit": ImplicitProblem, "fixed": FixedProblem}
 _METHODS = {"implicit": ("auto", "multipoint", "vpt", "pointwise"), "fixed": ("auto", "vpt")}
 _MAX_ORDER = 8
 """The terms are not orthogonalised as they are made, so higher ones add little."""
+_POINTS_AN_ANCHOR_COSTS = 6
 _PART, _JOINT = 200, 420
 """The most vectors in each kind's own basis, and in one that all kinds share."""
 
@@ -117,6 +118,12 @@ def prepare_tangents(
     return TangentTask(task, slopes, factor_slopes, estimate)
 
 
+def is_wasteful(options: Options, plan: Plan, anchors: int, points: int) -> bool:
+    """Whether that many anchors cost more than solving every point, and the choice is open."""
+    is_open = options.method == "auto" and options.order is None
+    return is_open and has_parts(plan) and _POINTS_AN_ANCHOR_COSTS * anchors > points
+
+
 def _plan(task: Task, slopes: Slopes, estimate: str, resources: Resources) -> Plan:
     """The sweep's plan, with room for the derivatives of each vector."""
     kinds, directions = 1 + max(len(slopes.terms), len(slopes.wrt)), len(task.liouvillian.terms) - 1
@@ -127,6 +134,10 @@ def _plan(task: Task, slopes: Slopes, estimate: str, resources: Resources) -> Pl
     extra = int(1.5 * task.costs.nonzeros / task.costs.unknowns) + 6 * kinds
     work = Workload(task.grid.count, directions, task.readout.count + extra, point_bytes)
     plan = make_plan(task.sector, task.costs, work, task.options, resources)
+    # A series needs about five anchors a direction before it covers anything.
+    if is_wasteful(task.options, plan, 5 ** min(directions, 3), task.grid.count):
+        pointwise = replace(task.options, method="pointwise", linear=plan.linear)
+        plan = make_plan(task.sector, task.costs, work, pointwise, resources)
     if plan.method == "pointwise":
         return plan
     order = plan.order
