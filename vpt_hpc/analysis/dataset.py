@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -28,6 +29,7 @@ _COUNTS = (
 )
 
 
+@cache
 def versions() -> dict[str, str]:
     return {
         name: version(name) for name in ("vpt_hpc", "numpy", "scipy", "numba")

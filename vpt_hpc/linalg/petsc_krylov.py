@@ -135,7 +135,7 @@ class DiagonalIlu(_Krylov):
         return vector
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
-        return self._solved(UPPER, self._pivots * self._solved(LOWER, vector.copy()))
+        return self._triangles.invert(self._weights, self._pivots, vector, False)
 
     def mult(self, _: Any, vector: Any, result: Any) -> None:
         """With A = (D + L) + (D + U) + the remainder, no product with L or U is left."""

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 from .operator import Engine, Iteration, Operator, Preconditioner
+from .triangles import Triangles
 
 _DENSE_ROWS, _DENSE_ROW_LENGTH = 6000, 16
 """Small blocks with long rows fill in almost completely, and LAPACK then beats SuperLU."""
@@ -59,13 +61,19 @@ class ScipyPreconditioner(Preconditioner):
         self, operator: ScipyOperator, weights: np.ndarray, shift: float, fill: int
     ) -> None:
         self._operator = operator
-        shifted = (operator.assembled(weights) - shift * sp.eye_array(operator.size)).tocsc()
-        self._incomplete = spla.spilu(
-            shifted, 0.03 / 10**fill, 10 * (1 + fill), permc_spec="NATURAL", diag_pivot_thresh=0
-        )
+        self._solve: Callable[[np.ndarray, bool], np.ndarray]
+        if fill:
+            shifted = (operator.assembled(weights) - shift * sp.eye_array(operator.size)).tocsc()
+            factors = spla.spilu(shifted, 1e-3, 30, permc_spec="NATURAL", diag_pivot_thresh=0)
+            self._solve = lambda vector, transpose: factors.solve(vector, "NT"[transpose])
+        else:
+            matrix, one = operator.assembled(weights), np.ones(1)
+            arrays = matrix.indptr, matrix.indices, matrix.data
+            triangles = Triangles([arrays], operator.rows, operator.size, matrix.nnz)
+            self._solve = partial(triangles.invert, one, triangles.pivots(one, shift))
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
-        return self._incomplete.solve(vector)
+        return self._solve(vector, False)
 
     def iterate(
         self, weights: np.ndarray, right_side: np.ndarray, settings: Iteration, transpose: bool
@@ -74,15 +82,14 @@ class ScipyPreconditioner(Preconditioner):
         matrix = matrix.T if transpose else matrix
         iterations = 0
 
-        def precondition(vector: np.ndarray) -> np.ndarray:
-            return self._incomplete.solve(vector, "NT"[transpose])
-
         def count(_: Any) -> None:
             nonlocal iterations
             iterations += 1
             settings.heartbeat()
 
-        product = spla.LinearOperator(matrix.shape, lambda v: matrix @ precondition(v), dtype=float)
+        product = spla.LinearOperator(
+            matrix.shape, lambda v: matrix @ self._solve(v, transpose), dtype=float
+        )
         # SciPy's breakdown tests are absolute, so it gets a right side of unit norm.
         norm = np.linalg.norm(right_side)
         shared = {"b": right_side / norm, "rtol": settings.target / norm, "callback": count}
@@ -99,10 +106,10 @@ class ScipyPreconditioner(Preconditioner):
             else:
                 solution, info = spla.bicgstab(product, maxiter=settings.limit, **shared)
         failure = None if info == 0 else "iteration limit" if info > 0 else "breakdown"
-        return norm * precondition(solution), iterations, failure
+        return norm * self._solve(solution, transpose), iterations, failure
 
     def close(self) -> None:
-        del self._incomplete
+        del self._solve
 
 
 ENGINE = Engine(

@@ -46,6 +46,16 @@ class Triangles:
         _add_fill(self._starts[LOWER], self._columns, self._values, weights, pivots)
         return pivots
 
+    def invert(
+        self, weights: np.ndarray, pivots: np.ndarray, vector: np.ndarray, transpose: bool
+    ) -> np.ndarray:
+        """M⁻¹ @ vector, or the same for Mᵀ."""
+        vector = vector.copy()
+        self.solve(LOWER, weights, pivots, vector, transpose)
+        vector *= pivots
+        self.solve(UPPER, weights, pivots, vector, transpose)
+        return vector
+
     def solve(
         self,
         side: int,
