@@ -24,7 +24,7 @@ from .grid import Grid
 from .options import Options
 from .plan import Plan, Resources, Workload, make_plan
 
-_CAPACITIES = 200, 60
+_CAPACITIES = 320, 60
 """Vectors in a sector's recycled basis: as a rule, and where memory is short."""
 
 

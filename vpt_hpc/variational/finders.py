@@ -22,6 +22,8 @@ _TRACKED, _HARVEST = 6, 80
 _ESCALATION: list[Level] = [(1.5, 20, 5), (2, 56, 3), (8, 64, 4), (40, 80, 6), (300, 80, 8)]
 """The time of the exponential, in damping times, the Krylov vectors, and the restarts."""
 _POLISHING_TIME, _POLISHING_WIDTH = 1.0, 8
+_SHARPENING = 0.8
+"""The damping times in which the error of a recycled mode falls by a factor e, roughly."""
 _RESOLVED_DECAY = 9
 """Modes that decay by more than e to this power drown in the polynomial's error."""
 WORK_VECTORS = _ESCALATION[-1][1] + 5 * _HARVEST
@@ -50,6 +52,12 @@ class Finder(ABC):
         self, weights: np.ndarray, damping: float, tolerance: float, levels: list[Level]
     ) -> Iterator[tuple[Action, int, int]]:
         """Ever stronger maps whose dominant mode leads, each with its width and restarts."""
+
+    def sharpen(
+        self, weights: np.ndarray, damping: float, vector: np.ndarray, factor: float
+    ) -> np.ndarray | None:
+        """Real vectors for a mode with errors about `factor` smaller, if that is cheap."""
+        return None
 
     def _is_sound(self, found: Leader) -> bool:
         """Whether the latest transform can be trusted to rank this mode."""
@@ -176,12 +184,24 @@ class SlowestDecay(Finder):
     def _transforms(
         self, weights: np.ndarray, damping: float, tolerance: float, levels: list[Level]
     ) -> Iterator[tuple[Action, int, int]]:
-        depth, height = extent(self.operator, partial(self.operator.apply, weights, border=False))
-        self._box, self._pace = (max(1.15 * depth, damping), 1.06 * height + 0.1 * damping), damping
+        self._box, self._pace = self._spectral_box(weights, damping), damping
         for time, width, restarts in levels:
             self._time = time / self._pace
             polynomial = Exponential.covering(*self._box, self._time)
             yield partial(self._propagate, weights, polynomial), width, restarts
+
+    def _spectral_box(self, weights: np.ndarray, damping: float) -> tuple[float, float]:
+        depth, height = extent(self.operator, partial(self.operator.apply, weights, border=False))
+        return max(1.15 * depth, damping), 1.06 * height + 0.1 * damping
+
+    def sharpen(
+        self, weights: np.ndarray, damping: float, vector: np.ndarray, factor: float
+    ) -> np.ndarray | None:
+        """Evolve it. The slow errors that this leaves lie along modes that the subspace has."""
+        time = float(np.clip(_SHARPENING * np.log(factor), 2, 12)) / damping
+        polynomial = Exponential.covering(*self._spectral_box(weights, damping), time)
+        parts = (part for part in (vector.real, vector.imag) if self.team.norms(part) > 1e-6)
+        return np.column_stack([self._propagate(weights, polynomial, part) for part in parts])
 
     def _propagate(self, weights: np.ndarray, polynomial: Exponential, v: np.ndarray) -> np.ndarray:
         scaled = partial(self.operator.apply, weights / polynomial.radius, border=False)

@@ -16,14 +16,14 @@ Ranking = Callable[[np.ndarray], np.ndarray]
 
 _PLAUSIBLE = 0.2
 """A Ritz pair whose residual is above this much of the damping stands for no mode."""
-_CLOSE = 0.3
+_CLOSE, _TIED = 0.3, 0.03
 _UNCERTAINTY = 0.1
 """The error of a Ritz value, as a share of its residual."""
 
 
 @dataclass(frozen=True)
 class Leader:
-    """The leading mode as a unit vector. It is contested if a rougher one may be ahead of it.
+    """The leading mode as a unit vector. A `rival` is a rougher one that may be ahead of it.
 
     `crowd` counts the Ritz values close behind it.
     """
@@ -31,8 +31,8 @@ class Leader:
     eigenvalue: complex
     vector: np.ndarray
     residual: float
-    is_contested: bool = False
     crowd: int = 0
+    rival: np.ndarray | None = None
 
 
 def leader(
@@ -48,7 +48,10 @@ def leader(
     best = slowest_turning(values, scores, allowed)
     is_distinct = np.abs(values - values[best]) > rough
     is_ahead = rates - np.where(is_distinct, _UNCERTAINTY, -1) * rough < rates[best] - allowed
-    is_contested = bool(np.any(is_plausible & is_ahead))
+    rival = None
+    if len(rivals := np.flatnonzero(is_plausible & is_ahead)):
+        own = vectors[:, rivals[rough[rivals].argmax()]]
+        rival = space.basis.combine(np.column_stack([own.real, own.imag])) @ [1, 1j]
 
     coordinates = vectors[:, best]
     value, vector, residual = _checked(space, weights, coordinates)
@@ -70,16 +73,19 @@ def leader(
             value, vector, norm = *refined[:2], smaller
     is_close = (rates < rates[best] + _CLOSE * damping) & (rough < damping)
     crowd = int(np.sum(is_close * (1 + (values.imag > 0))))
-    return Leader(value, vector, norm, is_contested, crowd)
+    return Leader(value, vector, norm, crowd, rival)
 
 
 def leading_span(
     space: Subspace, weights: np.ndarray, rank: Ranking, damping: float, count: int
 ) -> np.ndarray:
-    """Real vectors that span the first `count` plausible modes."""
+    """Real vectors that span the first `count` plausible modes, and more if they nearly tie."""
     values, vectors, rough = _pairs(space, *_reduced(space, weights))
     ranking = np.argsort(rank(values))
-    chosen = ranking[rough[ranking] <= _PLAUSIBLE * damping][:count]
+    chosen = ranking[rough[ranking] <= _PLAUSIBLE * damping]
+    rates = rank(values[chosen])
+    ties = np.count_nonzero(rates < rates.min(initial=np.inf) + _TIED * damping)
+    chosen = chosen[: np.clip(ties, count, 3 * count)]
     turning = chosen[values[chosen].imag > 0]
     return space.basis.combine(np.hstack([vectors[:, chosen].real, vectors[:, turning].imag]))
 

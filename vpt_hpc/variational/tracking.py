@@ -17,7 +17,7 @@ from .finders import Finder
 from .ritz import Leader, leader
 from .subspace import Subspace
 
-_SURVEYS = 7
+_SURVEYS, _SHARPENINGS = 7, 4
 _SNAPSHOT_MARGIN = 0.3
 _TOO_ROUGH = 0.05
 """From a guess with a residual above this much of the damping, no mode can be told to lead."""
@@ -137,12 +137,33 @@ class Tracker:
         is_behind = self._rates[region, None] >= self._rates[others]
         return region[(differs & is_behind).any(axis=1) & ~self._surveyed[region]]
 
+    def _sharpened(self, point: int, guess: Leader, space: Subspace, anchors: Anchors) -> Leader:
+        """Improve the subspace with a few cheap steps, which often spare a full solve."""
+        finder, (weights, damping, allowed) = self._finder, self._at(point)
+        for _ in range(_SHARPENINGS):
+            if guess.residual > _TOO_ROUGH * damping:
+                break
+            if guess.residual > allowed:
+                factor = guess.residual / (_SNAPSHOT_MARGIN * allowed)
+                vectors = finder.sharpen(weights, damping, guess.vector, factor)
+            elif guess.rival is not None:
+                vectors = finder.sharpen(weights, damping, guess.rival, 100)
+            else:
+                break
+            if vectors is None:
+                break
+            _keep(point, vectors, space, anchors)
+            guess = leader(space, weights, finder.rank, damping, allowed)
+        return guess
+
     def _visit(self, point: int, needs_survey: bool, space: Subspace, anchors: Anchors) -> bool:
         """Settle a point. True if its leader is a mode that the subspace did not offer."""
         finder, (weights, damping, allowed) = self._finder, self._at(point)
         guess = leader(space, weights, finder.rank, damping, allowed) if anchors else None
         finder.solver.counts["reduced_solves"] += guess is not None
-        if guess is None or guess.is_contested or guess.residual > _TOO_ROUGH * damping:
+        if guess is not None and not needs_survey:
+            guess = self._sharpened(point, guess, space, anchors)
+        if guess is None or guess.rival is not None or guess.residual > _TOO_ROUGH * damping:
             needs_survey = True
         elif not needs_survey and guess.residual <= allowed:
             self._accept(point, guess)
@@ -157,11 +178,15 @@ class Tracker:
                 found, span = finder.converge(weights, damping, _SNAPSHOT_MARGIN * allowed, guess)
         except SolveError:  # the margin is a luxury, and a guess can mislead
             found, span = finder.survey(weights, damping, allowed)
-        anchors[point] = span[:, finder.team.norms(span) > 0]
-        space.extend(anchors[point])
+        _keep(point, span[:, finder.team.norms(span) > 0], space, anchors)
         if guess is None:
             self._accept(point, found)
             return False
         lead = finder.rank(np.array(guess.eigenvalue)) - finder.rank(np.array(found.eigenvalue))
         self._accept(point, guess if lead < -allowed and guess.residual <= allowed else found)
         return bool(needs_survey and lead > guess.residual + 10 * allowed)
+
+
+def _keep(point: int, vectors: np.ndarray, space: Subspace, anchors: Anchors) -> None:
+    space.extend(vectors)
+    anchors[point] = np.hstack([anchors.get(point, vectors[:, :0]), vectors])
