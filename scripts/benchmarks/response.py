@@ -82,4 +82,4 @@ def main(side: int = 3) -> None:
     found = compare("Susceptibility", measure_susceptibility, side, 16, 10)
     ratio = found["pointwise"] / found["seconds"]
     print(f"  pointwise, sharing blocks and ILU: {found['pointwise']:.2f} s, {ratio:.2f}x")
-    compare("Gaps of all sectors", measure_gaps, side, 6, 3)
+    compare("Gaps of all sectors", measure_gaps, side, 10, 3)
