@@ -47,7 +47,9 @@ class SteadyProblem:
         self.must_audit[
             trust.sentinels(self.places, [g.weights for g in task.liouvillian.generators])
         ] = True
-        self.resolution = task.options.tol / 100
+        typical = np.abs(self.weights).mean(axis=0)
+        row_norm = np.sqrt(abs(typical @ self.operator.metric() @ typical))
+        self.resolution = task.options.tol / (8 * max(float(row_norm), 10))
         self._trace = self.functionals[:, 0]
         self._spans = np.ptp(self.weights, axis=0)
         self._latest_state: np.ndarray | None = None
@@ -86,10 +88,15 @@ class SteadyProblem:
         return Attempt(states.coordinates[:, None], excess)
 
     def reduced_states(self, space: Subspace, points: np.ndarray) -> reduced.ReducedStates:
+        max_error = trust.AMPLIFICATION * self.task.options.tol
         if self.task.plan.method == "multipoint":
-            return reduced.least_squares_first(space, self.weights[points], self._allowed(points))
+            return reduced.least_squares_first(
+                space, self.weights[points], self._allowed(points), max_error
+            )
         if self.task.plan.method == "vpt" or self._latest_series is None:
-            return reduced.galerkin_first(space, self.weights[points], self._allowed(points))
+            return reduced.galerkin_first(
+                space, self.weights[points], self._allowed(points), max_error
+            )
         centre, series = self._latest_series
         steps = (self.weights[points] - self.weights[centre])[:, 1:] / self._spans[1:]
         terms = space.basis.overlaps(series.basis.vectors) @ series.terms

@@ -23,6 +23,12 @@ class ReducedStates:
     residuals: np.ndarray
     sensitivities: np.ndarray
 
+    def misses(self, allowed: np.ndarray, max_error: float) -> np.ndarray:
+        """The rows whose residual, or the state's error that it may hide, is too large."""
+        with np.errstate(invalid="ignore"):
+            is_inexact = self.residuals * self.sensitivities[:, 0] > max_error
+        return np.flatnonzero((self.residuals > allowed) | is_inexact)
+
     def improve(self, rows: np.ndarray, other: "ReducedStates") -> None:
         """Take over those of the other's answers, one for each of `rows`, that are better."""
         better = other.residuals < self.residuals[rows]
@@ -30,22 +36,26 @@ class ReducedStates:
             array[rows[better]] = getattr(other, name)[better]
 
 
-def galerkin_first(space: Subspace, weights: np.ndarray, allowed: np.ndarray) -> ReducedStates:
+def galerkin_first(
+    space: Subspace, weights: np.ndarray, allowed: np.ndarray, max_error: float = np.inf
+) -> ReducedStates:
     """The paper's Galerkin solve at each row of `weights`, then least squares where it fails."""
     states = galerkin(space, weights)
-    if len(missed := np.flatnonzero(states.residuals > allowed)):
+    if len(missed := states.misses(allowed, max_error)):
         states.improve(missed, least_squares(space, weights[missed]))
     return states
 
 
-def least_squares_first(space: Subspace, weights: np.ndarray, allowed: np.ndarray) -> ReducedStates:
+def least_squares_first(
+    space: Subspace, weights: np.ndarray, allowed: np.ndarray, max_error: float = np.inf
+) -> ReducedStates:
     """Least squares, then Galerkin where rounding may be why it fails.
 
     A Liouvillian is nearly antisymmetric, so in a large basis Galerkin meets spurious poles.
     The normal equations have none and take half the time, but square the condition number.
     """
     states = least_squares(space, weights)
-    if len(missed := np.flatnonzero(states.residuals > allowed)):
+    if len(missed := states.misses(allowed, max_error)):
         largest = np.square(weights[missed]) @ np.einsum("kkjj->kj", space.gram()).max(axis=1)
         rounding = np.finfo(float).eps * largest * states.sensitivities[missed, 0]
         missed = space.operator.team.broadcast(missed[~(rounding < 0.1 * states.residuals[missed])])

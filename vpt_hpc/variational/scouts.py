@@ -52,11 +52,17 @@ class Scouts:
     def settle(self, points: np.ndarray) -> np.ndarray:
         """Attempt points until all are done or many fail. Returns the failed, the worst first."""
         places, size = self._problem.places, self._space.size
-        is_crowded = size > _SMALL_BASIS and len(points) > _POINTS_A_VECTOR * size
-        if not self._space.is_tall and (is_crowded or size > _LARGE_BASIS):
-            for tile in geometry.divide(places[points], _TILES if is_crowded else 1):
+        while not self._space.is_tall and len(points):
+            is_crowded = size > _SMALL_BASIS and len(points) > _POINTS_A_VECTOR * size
+            if not is_crowded and size <= _LARGE_BASIS:
+                break
+            parts = _TILES if is_crowded or len(points) > 2 * size else 1
+            for tile in geometry.divide(places[points], parts):
                 if len(failed := self._settle_tile(points[tile])):
                     return failed
+            before, points = len(points), self._pending(points)
+            if len(points) > 0.7 * before:
+                break
         return self.failures(self._pending(points))
 
     def _pending(self, points: np.ndarray) -> np.ndarray:
