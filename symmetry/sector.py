@@ -14,7 +14,7 @@ from .basis import string_strides, without_rounding
 from .group import cycles
 from .local import LocalSum, largest
 
-ROWS_AT_A_TIME = 1 << 15
+ROWS_AT_A_TIME = 1 << 12
 
 Allocate = Callable[[int, Callable[[np.ndarray], None]], np.ndarray]
 """Given a length and a function that fills it, an int64 array. Lets processes share one."""

@@ -10,8 +10,8 @@ import xarray as xr
 from harness import CORES, on_ranks, report, timed, world
 
 import vpt_hpc as vpt
-from vpt_hpc.analysis.measurements import Measurements
-from vpt_hpc.analysis.misfit import Misfit
+from vpt_hpc.analysis.fitting.measurements import Measurements
+from vpt_hpc.analysis.fitting.misfit import Misfit
 from vpt_hpc.analysis.options import Options
 from vpt_hpc.linalg import team_of
 

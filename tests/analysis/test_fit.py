@@ -7,8 +7,8 @@ from launch import result_on_each_rank
 from scipy.optimize import curve_fit
 
 import vpt_hpc as vpt
-from vpt_hpc.analysis.measurements import Measurements
-from vpt_hpc.analysis.misfit import Misfit
+from vpt_hpc.analysis.fitting.measurements import Measurements
+from vpt_hpc.analysis.fitting.misfit import Misfit
 from vpt_hpc.analysis.options import Options
 from vpt_hpc.linalg import team_of
 

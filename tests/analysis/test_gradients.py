@@ -9,7 +9,7 @@ from oracles import kerr_photons, placed
 from scipy.sparse.linalg import splu
 
 import vpt_hpc as vpt
-from vpt_hpc.analysis.slopes import slope
+from vpt_hpc.analysis.gradients.slopes import slope
 from vpt_hpc.models.coefficients import Coefficient
 
 pytestmark = pytest.mark.filterwarnings("error::vpt_hpc.AccuracyWarning", "ignore:The top level")

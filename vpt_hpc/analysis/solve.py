@@ -1,14 +1,17 @@
 """Solving a task: groups cover their regions, compare what they found, and merge."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from time import perf_counter
 
 import numpy as np
 
+from symmetry.sector import Orbits
+
 from ..linalg.operator import Operator
+from ..linalg.solvers import Solver
 from ..parallel import Team
 from ..variational import geometry
 from ..variational.covering import Covering
@@ -56,10 +59,25 @@ class Outcome:
 
 def solve(task: Task, world: Team, journal: Journal, *, show_progress: bool) -> Outcome:
     """Leave no point pending. Every rank returns the same outcome."""
-    started, readout = perf_counter(), task.readout
-    table = Table(
-        task.grid.count, readout.count, len(readout.spectral), task.sector.size * task.keeps_vectors
-    )
+    readout, vector_size = task.readout, task.sector.size * task.keeps_vectors
+    table = Table(task.grid.count, readout.count, len(readout.spectral), vector_size)
+
+    def pose(orbits: Orbits, solver: Solver, _: ExitStack) -> SteadyProblem:
+        return SteadyProblem(task, orbits, solver, table)
+
+    return fill_table(task, table, pose, world, journal, show_progress)
+
+
+def fill_table(
+    task: Task,
+    table: Table,
+    pose: Callable[[Orbits, Solver, ExitStack], SteadyProblem],
+    world: Team,
+    journal: Journal,
+    show_progress: bool,
+) -> Outcome:
+    """Solve the problem that `pose` makes in each group. The stack closes what that opens."""
+    started = perf_counter()
     with world.agreeing():
         journal.restore(table)
     resumed = int(np.count_nonzero(~table.pending))
@@ -79,7 +97,7 @@ def solve(task: Task, world: Team, journal: Journal, *, show_progress: bool) -> 
 
         with group.working():
             operator = stack.enter_context(steady_operator(task.liouvillian, orbits, group.team))
-            problem = SteadyProblem(task, orbits, make_solver(task, operator, heartbeat), table)
+            problem = pose(orbits, make_solver(task, operator, heartbeat), stack)
         built = perf_counter()
         try:
             _cover(problem, points, group, journal)

@@ -15,13 +15,12 @@ from ..variational import reduced
 from ..variational.problem import Attempt
 from ..variational.series import Series, expand
 from ..variational.subspace import Subspace
-from . import limit, trust
+from . import audit, limit, trust
 from .table import Table
 from .task import Task
 
 _SNAPSHOT_MARGIN = 0.3
 """A recycled state must beat the tolerance, or its error fails the points built from it."""
-_THOROUGH_AUDIT_ROWS = 100_000
 _EARLY_AUDITS = 16
 _SUSPICIOUS_SENSITIVITY = 30
 
@@ -152,8 +151,9 @@ class SteadyProblem:
                 del table.reasons[point]
                 state, table.residual[point] = found
                 table.norm[point] = self.team.norms(state)
-                scales = self.team.norms(self._traceless(self.functionals[:, 1:]))
-                table.sensitivities[point] = np.r_[1, scales] / limit.STEP_RATE
+                table.sensitivities[point] = (
+                    audit.scales(self.team, self.functionals) / limit.STEP_RATE
+                )
                 self._record(point, state)
             self.solver.counts += solver.counts
 
@@ -213,9 +213,7 @@ class SteadyProblem:
         """An iterative audit costs half a solve, so most multipoint anchors go without."""
         is_multipoint = is_recycled and self.task.plan.method == "multipoint"
         is_early = self.solver.counts["anchors"] < _EARLY_AUDITS
-        is_cheap = self.solver.is_direct or (
-            is_early and self.operator.size <= _THOROUGH_AUDIT_ROWS
-        )
+        is_cheap = self.solver.is_direct or (is_early and self.operator.size <= audit.THOROUGH_ROWS)
         return is_cheap or self.must_audit[point] or not is_multipoint
 
     def _estimate(self, space: Subspace, point: int) -> tuple[reduced.ReducedStates, int]:
@@ -250,42 +248,8 @@ class SteadyProblem:
         return state, SINGULAR if is_singular else solution.failure or ROUNDING
 
     def _audit(self, point: int, state: np.ndarray) -> str | None:
-        """Find the sensitivities by adjoint solves, which also tests that the state is unique.
-
-        A second steady state makes the adjoint problem unsolvable for a right side that overlaps
-        it. A random one does, by one part in √size.
-        """
-        size, table = self.operator.size, self.table
-        own, noise, observables = (
-            state / table.norm[point],
-            self.operator.noise(),
-            self.functionals[:, 1:],
+        found, reason = audit.sensitivities(
+            self.solver, state, self.functionals, self.damping[point]
         )
-        scales = self.team.norms(self._traceless(observables))
-        if self.solver.is_direct:
-            probes, precision = np.column_stack([own, noise, observables]), 1e-3
-        elif size <= _THOROUGH_AUDIT_ROWS:
-            probes, precision = (own + noise)[:, None], 0.01 / np.sqrt(size)
-        else:
-            probes, precision = (
-                (own + observables @ (1 / np.where(scales > 0, scales, np.inf)))[:, None],
-                0.02,
-            )
-        solution = self.solver.solve(probes, precision * self.team.norms(probes), transpose=True)
-        found = np.nan_to_num(self.team.norms(self._traceless(solution.vectors)), nan=np.inf)
-        table.audited[point] = True
-        if not self.solver.is_direct:
-            table.sensitivities[point] = np.inf if solution.failure else found[0] * np.r_[1, scales]
-            return trust.UNVERIFIED if solution.failure else None
-        table.sensitivities[point] = np.r_[found[:2].max(), found[2:]]
-        if (
-            max(found[0], found[1] * np.sqrt(size)) * self.damping[point]
-            > trust.SINGULAR_SENSITIVITY
-        ):
-            table.sensitivities[point] = np.inf
-            return trust.NOT_UNIQUE
-        return None
-
-    def _traceless(self, block: np.ndarray) -> np.ndarray:
-        direction = self._trace / self.team.norms(self._trace)
-        return block - np.outer(direction, self.team.sum(direction @ block))
+        self.table.audited[point], self.table.sensitivities[point] = True, found
+        return reason

@@ -15,10 +15,10 @@ from ..linalg import team_of
 from ..models.model import Model
 from ..parallel import Team
 from .dataset import to_dataset
-from .derived import derive
 from .options import make_options
 from .plan import Resources
 from .solve import Journal, solve
+from .spectra.derived import derive
 from .task import Task, prepare, require_density_matrices
 
 

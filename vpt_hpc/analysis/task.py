@@ -23,12 +23,12 @@ from ..models.observables import Expectation
 from ..models.symmetries import steady_sector
 from ..parallel import Team
 from .costs import Costs
-from .derived_plan import DerivedPlan, plan_derived
 from .grid import Grid, make_grid
 from .limit import place_initial_state
 from .options import Options
 from .plan import Plan, Resources, Workload, make_plan
 from .readout import Readout, trace_functional
+from .spectra.derived_plan import DerivedPlan, plan_derived
 
 RESERVED_NAMES = "residual", "converged", "anchor", "reason", "state", "point", "row", "column"
 
@@ -66,7 +66,7 @@ def prepare(
         raise InputError(f"The model must be a vpt.Model, not {type(model).__name__}.")
     selected, beyond = split_observables(model, observables)
     grid = make_grid(parameters, model.parameters)
-    _check_names(selected | beyond, grid)
+    check_result_names(selected | beyond, grid)
     liouvillian = Liouvillian(model, grid.values, grid.count)
     sector = steady_sector(liouvillian, options.symmetry)
     if initial_state is not None:
@@ -109,7 +109,7 @@ def require_density_matrices(sector: Sector, count: int, what: str) -> None:
     require_memory(16 * count * prod(sector.dims) ** 2, what, remedy)
 
 
-def _check_names(observables: Mapping[str, Any], grid: Grid) -> None:
+def check_result_names(observables: Mapping[str, Any], grid: Grid) -> None:
     """Each name must be a valid netCDF name, and stand for one thing in the result."""
     taken = set(RESERVED_NAMES) | {f"{name}_error" for name in observables}
     for kind, names in (("Parameter", grid.values), ("Observable", observables)):

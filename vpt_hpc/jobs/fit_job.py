@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..analysis.fit import fit
+from ..analysis.fitting.fit import fit
 from ..analysis.options import make_options
 from ..errors import AccuracyWarning, InputError
 from ..models.model import Model, select_observables
@@ -18,10 +18,10 @@ from .files import check_writable, claimed
 from .job import (
     MAX_JOB_BYTES,
     Table,
-    _observables,
     build_model,
     check_keys,
     check_number,
+    read_observables,
     read_toml,
     section,
 )
@@ -45,7 +45,7 @@ def run_fit(job: Path, data: Path, output: Path, overwrite: bool, world: Team) -
         settings, solver = section(document, "fit"), section(document, "solver")
         check_keys(settings, _FIT_KEYS, "[fit]")
         make_options(solver)
-        observables = _observables(document.get("observables"))
+        observables = read_observables(document.get("observables"))
     model, sources = build_model(model_table, job.parent, world), {"job": text}
     if "file" in model_table:
         file = job.parent / model_table["file"]

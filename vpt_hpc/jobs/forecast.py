@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
 
-from ..analysis.derived_plan import all_momenta
 from ..analysis.grid import make_grid
 from ..analysis.plan import Plan, Resources
+from ..analysis.spectra.derived_plan import all_momenta
 from ..analysis.task import Task, prepare
 from ..errors import TooLargeError
 from ..machine import format_size, node_memory

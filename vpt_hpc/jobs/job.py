@@ -49,7 +49,7 @@ def read_job(path: Path, world: Team, *, memory: int | None = None) -> Job:
         check_keys(document, _KEYS, "the job")
         model_table = section(document, "model", required=True)
         parameters = read_parameters(section(document, "parameters"))
-        observables = _observables(document.get("observables"))
+        observables = read_observables(document.get("observables"))
         options = make_options(section(document, "solver"))
         options = replace(options, memory=memory or options.memory)
     model, sources = build_model(model_table, path.parent, world), {"job": text}
@@ -196,7 +196,7 @@ def check_number(value: Any, what: str) -> None:
         raise InputError(f"{what} must be a finite number, not {value!r:.60}.{quotes}")
 
 
-def _observables(given: Any) -> list[str] | None:
+def read_observables(given: Any) -> list[str] | None:
     names = [given] if isinstance(given, str) else given
     if names is None or (isinstance(names, list) and all(isinstance(n, str) for n in names)):
         return names

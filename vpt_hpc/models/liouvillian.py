@@ -37,13 +37,15 @@ class Liouvillian:
     def __init__(self, model: Model, values: Values, count: int) -> None:
         self.model, self.dims = model, model._site_dims
         _require_room(model)
-        self.generators = _coherent_generators(model, values, count)
+        self.generators = coherent_generators(model, values, count)
         damping = np.zeros(count)
         for term in model._jumps:
             rates = _rates(term, values, count)
             jumps = term.operator.pieces
             self.generators.append(
-                Generator(term.label, _superoperator(basis.dissipator, jumps, self.dims), rates)
+                Generator(
+                    term.label, local_superoperator(basis.dissipator, jumps, self.dims), rates
+                )
             )
             damping = np.maximum(damping, rates * max((_strength(j) for _, j in jumps), default=0))
         self.generators = [g for g in self.generators if g.superoperator and g.weights.any()]
@@ -51,12 +53,12 @@ class Liouvillian:
         self.damping = damping / self.unit
 
         columns = [generator.weights / self.unit for generator in self.generators]
-        self.weights, mixing = _affine_span(np.reshape(columns, (len(columns), count)).T)
+        self.weights, mixing = affine_span(np.reshape(columns, (len(columns), count)).T)
         superoperators = [generator.superoperator for generator in self.generators]
         self.terms = [combine(zip(row, superoperators, strict=True)) for row in mixing]
 
 
-def _superoperator(
+def local_superoperator(
     make: Callable[[sp.csr_array, list[int]], sp.csr_array],
     pieces: Iterable[tuple[Sites, sp.csr_array]],
     dims: tuple[int, ...],
@@ -85,7 +87,7 @@ def _require_room(model: Model) -> None:
             require_memory(200 * entries, f"The superoperator of {term.label}", remedy)
 
 
-def _coherent_generators(model: Model, values: Values, count: int) -> list[Generator]:
+def coherent_generators(model: Model, values: Values, count: int) -> list[Generator]:
     """Terms need not be Hermitian one by one, as long as their sum is at every point."""
     dims = model._site_dims
     generators, remainders = [], []
@@ -96,7 +98,7 @@ def _coherent_generators(model: Model, values: Values, count: int) -> list[Gener
         for part, turned in ((real, coefficient), (imaginary, 1j * coefficient)):
             part = {s: m for s, m in part.items() if largest(m) > HERMITIAN * largest(total[s])}
             if part and turned.real.any():
-                commutators = _superoperator(basis.commutator, part.items(), dims)
+                commutators = local_superoperator(basis.commutator, part.items(), dims)
                 generators.append(Generator(term.label, commutators, turned.real))
             if part and np.abs(turned.imag).max() > HERMITIAN * np.abs(turned).max():
                 remainders.append(Generator(term.label, part, turned.imag))
@@ -137,7 +139,7 @@ def _strength(jump: sp.csr_array) -> float:
     return float(decay[decay >= decay.max() / len(decay)].min())
 
 
-def _affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Factor `columns` as weights @ mixing, where weights is a 1 and a few of the columns.
 
     Picking columns, rather than rotating them, keeps each direction as sparse as a term.

@@ -77,7 +77,7 @@ def expand(
         images = {k: operator.apply_term(k, block) for k in np.flatnonzero(directions.any(axis=0))}
         sources = np.zeros((len(block), len(levels[degree])), order="F")
         for direction, step in zip(directions, np.eye(len(directions), dtype=int), strict=True):
-            lower, upper = _shifted(levels[degree - 1], tuple(step), levels[degree])
+            lower, upper = shifted_positions(levels[degree - 1], tuple(step), levels[degree])
             for k in np.flatnonzero(direction):
                 sources[:, upper] -= direction[k] * images[k][:, lower]
         norms = operator.team.norms(sources)
@@ -100,7 +100,7 @@ def expand(
     return Series(basis, stacked, np.array(powers, int).reshape(len(powers), len(directions)))
 
 
-def _shifted(
+def shifted_positions(
     lower: Sequence[Powers], step: Powers, upper: Sequence[Powers]
 ) -> tuple[list[int], list[int]]:
     """The positions in `lower` and `upper` of the pairs of exponents that differ by `step`."""
@@ -121,7 +121,7 @@ def _deflated(
             break
         earlier = terms[degree - gap]
         for step in levels[gap]:
-            lower, upper = _shifted(levels[degree - gap], step, levels[degree])
+            lower, upper = shifted_positions(levels[degree - gap], step, levels[degree])
             multiples.append(np.zeros(latest.shape))
             multiples[-1][: len(earlier), upper] = earlier[:, lower]
     if not multiples:

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..linalg.operator import Operator
 from ..linalg.solvers import Solver
-from .series import Order, _shifted, monomials
+from .series import Order, monomials, shifted_positions
 
 _OVERFLOWING = 1e100
 
@@ -46,7 +46,7 @@ def expand_with_slopes(
         block = np.zeros((len(state), 1 + slopes.term_count, len(level)))
         for step, direction in zip(np.eye(len(directions), dtype=int), directions, strict=True):
             if degree:
-                lower, upper = _shifted(levels[degree - 1], tuple(step), level)
+                lower, upper = shifted_positions(levels[degree - 1], tuple(step), level)
                 earlier = found[-1][:, :, lower].reshape(len(state), block.shape[1] * len(lower))
                 images = operator.apply(direction, earlier, border=False)
                 block[:, :, upper] += images.reshape(*block.shape[:2], len(lower))

@@ -7,15 +7,15 @@ import numpy as np
 from symmetry import basis
 from symmetry.local import LocalSum, combine, largest
 
-from ..errors import InputError
-from ..models.coefficients import Coefficient, Values
-from ..models.liouvillian import (
+from ...errors import InputError
+from ...models.coefficients import Coefficient, Values
+from ...models.liouvillian import (
     Generator,
     Liouvillian,
-    _affine_span,
-    _superoperator,
+    affine_span,
+    local_superoperator,
 )
-from ..models.model import Model
+from ...models.model import Model
 
 _OFFSETS = np.array([1, 0.5, 0.25])
 _ACCURATE = 1e-10
@@ -35,7 +35,7 @@ class Slopes:
             generators = _generators(liouvillian.model, name, values, count)
             self.generators += generators
             slopes = np.reshape([g.weights for g in generators], (len(generators), count)).T
-            weights, mixing = _affine_span(slopes / liouvillian.unit)
+            weights, mixing = affine_span(slopes / liouvillian.unit)
             for column, row in zip(weights.T, mixing, strict=True):
                 if term := combine(zip(row, (g.superoperator for g in generators), strict=True)):
                     self.terms.append(term)
@@ -57,13 +57,13 @@ def _generators(model: Model, name: str, values: Values, count: int) -> list[Gen
         imaginary = combine([(-0.5j, total), (0.5j, adjoint)])
         for part, turned in ((real, slopes), (imaginary, 1j * slopes)):
             if part:
-                commutators = _superoperator(basis.commutator, part.items(), dims)
+                commutators = local_superoperator(basis.commutator, part.items(), dims)
                 generators.append(Generator(label, commutators, turned.real))
                 remainders.append(Generator(label, part, turned))
     _check_hermitian(remainders)
     for term in model._jumps:
         if (rates := slope(term.coefficient, name, values, count).real).any():
-            jumps = _superoperator(basis.dissipator, term.operator.pieces, dims)
+            jumps = local_superoperator(basis.dissipator, term.operator.pieces, dims)
             generators.append(Generator(term.label, jumps, rates))
     return [generator for generator in generators if generator.weights.any()]
 

@@ -11,23 +11,23 @@ import scipy.linalg
 
 from symmetry.sector import Orbits
 
-from ..errors import InputError, SolveError, TooLargeError, unknown_name
-from ..linalg import scipy_engine
-from ..linalg.operator import Operator
-from ..machine import format_size
-from ..models.model import Model
-from ..parallel import Team
-from ..variational import series
-from ..variational.subspace import Subspace
-from .expansion_variables import Variables, fitted_slopes
-from .grid import make_grid
-from .groups import grouped
-from .options import Options
-from .plan import Resources
-from .readout import trace_functional
-from .steady import SteadyProblem, make_solver
-from .table import Table
-from .task import Task, one_blas_thread, prepare, shared_orbits, steady_operator
+from ...errors import InputError, SolveError, TooLargeError, unknown_name
+from ...linalg import scipy_engine
+from ...linalg.operator import Operator
+from ...machine import format_size
+from ...models.model import Model
+from ...parallel import Team
+from ...variational import series
+from ...variational.subspace import Subspace
+from ..grid import make_grid
+from ..groups import grouped
+from ..options import Options
+from ..plan import Resources
+from ..readout import trace_functional
+from ..steady import SteadyProblem, make_solver
+from ..table import Table
+from ..task import Task, one_blas_thread, prepare, shared_orbits, steady_operator
+from .variables import Variables, fitted_slopes
 
 _MAX_TERMS = 2000
 _ROUNDING = 1e-10

@@ -10,18 +10,18 @@ import xarray as xr
 
 from symmetry.basis import to_operator
 
-from ..errors import AccuracyWarning, InputError
-from ..models.liouvillian import Liouvillian
-from ..models.model import select_observables
-from ..models.observables import Expectation, Purity
-from ..variational.reduced import ReducedStates
-from ..variational.subspace import Subspace
+from ...errors import AccuracyWarning, InputError
+from ...models.liouvillian import Liouvillian
+from ...models.model import select_observables
+from ...models.observables import Expectation, Purity
+from ...variational.reduced import ReducedStates
+from ...variational.subspace import Subspace
+from ..dataset import cutoff_warnings
+from ..grid import Grid, make_grid
+from ..readout import Readout
+from ..table import Table
+from ..task import check_result_names, require_density_matrices
 from .corrections import Family
-from .dataset import cutoff_warnings
-from .grid import Grid, make_grid
-from .readout import Readout
-from .table import Table
-from .task import _check_names, require_density_matrices
 
 
 class Points:
@@ -34,7 +34,7 @@ class Points:
         model, sector = family.model, family.task.sector
         self.grid = grid = _grid(family, parameters)
         self._readout = Readout(model, sector, select_observables(model, observables))
-        _check_names(self._readout.observables, grid)
+        check_result_names(self._readout.observables, grid)
         for name in self._readout.spectral:
             require_density_matrices(sector, 8, f"Observable {name!r}")
         if keep_states:

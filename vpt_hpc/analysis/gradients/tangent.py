@@ -4,15 +4,15 @@ import numpy as np
 
 from symmetry.sector import Orbits
 
-from ..linalg.operator import Operator
-from ..linalg.solvers import ROUNDING, Solver
-from ..variational.problem import Attempt
-from ..variational.subspace import Subspace
-from ..variational.tangents import expand_with_slopes
-from . import trust
-from .steady import SteadyProblem
-from .table import Rows, Table
-from .task import Task
+from ...linalg.operator import Operator
+from ...linalg.solvers import ROUNDING, Solver
+from ...variational.problem import Attempt
+from ...variational.subspace import Subspace
+from ...variational.tangents import expand_with_slopes
+from .. import trust
+from ..steady import SteadyProblem
+from ..table import Rows, Table
+from ..task import Task
 
 _NEGLIGIBLE = 0.01
 """A derivative below this share of ‖∂L‖ over the damping is held to an absolute residual."""

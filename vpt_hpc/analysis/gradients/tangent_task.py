@@ -1,36 +1,33 @@
 """Planning and solving a sweep with derivatives."""
 
-from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
 from copy import copy
 from dataclasses import dataclass, replace
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, unknown_name
-from ..linalg import engine
-from ..models.model import Model
-from ..models.observables import Expectation, Purity
-from ..models.symmetries import steady_sector
-from ..parallel import Team
-from ..variational.covering import Budget
-from ..variational.series import series_size
-from . import trust
-from .costs import Costs
-from .groups import grouped
+from symmetry.sector import Orbits
+
+from ...errors import InputError, unknown_name
+from ...linalg import engine
+from ...linalg.solvers import Solver
+from ...models.model import Model
+from ...models.observables import Expectation, Purity
+from ...models.symmetries import steady_sector
+from ...parallel import Team
+from ...variational.covering import Budget
+from ...variational.series import series_size
+from ..costs import Costs
+from ..options import Options
+from ..plan import Plan, Resources, Workload, make_plan
+from ..readout import Readout
+from ..solve import Journal, Outcome, fill_table
+from ..task import Task, prepare
 from .implicit import ImplicitProblem, has_parts
-from .options import Options
-from .plan import Plan, Resources, Workload, make_plan
-from .progress import progress
-from .readout import Readout
 from .slopes import Slopes, slope
-from .solve import Journal, Outcome, _cover, _region, _share
-from .steady import make_solver
-from .tangent import FixedProblem, TangentTable
-from .task import Task, one_blas_thread, prepare, shared_orbits, steady_operator
+from .tangent import FixedProblem, TangentProblem, TangentTable
 
 _ESTIMATES = {"implicit": ImplicitProblem, "fixed": FixedProblem}
 _METHODS = {"implicit": ("auto", "multipoint", "vpt", "pointwise"), "fixed": ("auto", "vpt")}
@@ -162,32 +159,13 @@ def solve_tangents(
     tangent: TangentTask, world: Team, journal: Journal, *, show_progress: bool
 ) -> tuple[Outcome, TangentTable]:
     """Leave no point pending. Every rank returns the same outcome."""
-    started, task, slopes = perf_counter(), tangent.task, tangent.slopes
+    task, slopes = tangent.task, tangent.slopes
     table = TangentTable(task, len(slopes.wrt))
-    with ExitStack() as stack:
-        stack.enter_context(one_blas_thread())
-        show = stack.enter_context(progress(task.grid.count, show_progress and world.rank == 0))
-        group = stack.enter_context(grouped(world, task.plan.groups, show, journal.is_stopping))
-        orbits = stack.enter_context(shared_orbits(task.sector, world))
-        points = _region(task.grid.places(), table.pending, group)
 
-        def heartbeat() -> None:
-            group.report(len(points) - int(np.count_nonzero(table.pending[points])))
+    def pose(orbits: Orbits, solver: Solver, stack: ExitStack) -> TangentProblem:
+        team, rows = solver.operator.team, solver.operator.rows
+        blocks = (orbits.block(term, rows) for term in slopes.terms)
+        derived = stack.enter_context(engine().operator(team, orbits.size, blocks, None))
+        return _ESTIMATES[tangent.estimate](task, orbits, solver, table, derived, slopes.weights)
 
-        with group.working():
-            operator = stack.enter_context(steady_operator(task.liouvillian, orbits, group.team))
-            blocks = (orbits.block(term, operator.rows) for term in slopes.terms)
-            derived = stack.enter_context(engine().operator(group.team, orbits.size, blocks, None))
-            solver = make_solver(task, operator, heartbeat)
-            problem = _ESTIMATES[tangent.estimate](
-                task, orbits, solver, table, derived, slopes.weights
-            )
-        built = perf_counter()
-        _cover(problem, points, group, journal)
-        _share(table, points, group)
-        counts = sum(world.gather(solver.counts if group.team.rank == 0 else Counter()), Counter())
-    unaudited = np.flatnonzero(~table.audited)
-    nearby = trust.interpolated_sensitivities(table, problem.places, unaudited)
-    table.sensitivities[unaudited] = np.maximum(table.sensitivities[unaudited], nearby)
-    seconds = world.broadcast({"build": built - started, "solve": perf_counter() - built})
-    return Outcome(table, counts, seconds), table
+    return fill_table(task, table, pose, world, journal, show_progress), table

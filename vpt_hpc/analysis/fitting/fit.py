@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import AccuracyWarning, InputError, SolveError, unknown_name
-from ..linalg import team_of
-from ..models.lattice import whole_numbers
-from ..models.model import Model
+from ...errors import AccuracyWarning, InputError, SolveError, unknown_name
+from ...linalg import team_of
+from ...models.lattice import whole_numbers
+from ...models.model import Model
+from ..options import make_options
 from .descent import OPTIMIZERS, Descent, covariance
 from .measurements import Measurements
 from .misfit import Misfit
-from .options import make_options
 
 _RESERVED = (
     "parameter",

@@ -12,17 +12,17 @@ from symmetry.local import LocalSum, is_invariant
 from symmetry.momenta import Momentum, momenta, reached_sector
 from symmetry.sector import Sector
 
-from ..errors import InputError, TooLargeError
-from ..models.liouvillian import Liouvillian, _superoperator
-from ..models.observables import Derived, Gap, Susceptibility
-from ..models.operators import SiteOperator
-from ..models.symmetries import steady_sector
-from ..variational.covering import Budget
-from ..variational.finders import WORK_VECTORS
-from .costs import Costs
-from .grid import Grid
-from .options import Options
-from .plan import Plan, Resources, Workload, make_plan
+from ...errors import InputError, TooLargeError
+from ...models.liouvillian import Liouvillian, local_superoperator
+from ...models.observables import Derived, Gap, Susceptibility
+from ...models.operators import SiteOperator
+from ...models.symmetries import steady_sector
+from ...variational.covering import Budget
+from ...variational.finders import WORK_VECTORS
+from ..costs import Costs
+from ..grid import Grid
+from ..options import Options
+from ..plan import Plan, Resources, Workload, make_plan
 
 _CAPACITIES = 320, 60
 """Vectors in a sector's recycled basis: as a rule, and where memory is short."""
@@ -164,7 +164,7 @@ def _source(operator: SiteOperator, left: complex, right: complex) -> LocalSum:
     def make(matrix: sp.csr_array, dims: list[int]) -> sp.csr_array:
         return two_sided(left * matrix, right * matrix, dims)
 
-    return _superoperator(make, operator.total().items(), operator.dims)
+    return local_superoperator(make, operator.total().items(), operator.dims)
 
 
 def _is_complex(local: LocalSum) -> bool:

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SolveError
-from ..linalg.operator import Operator
-from ..models.model import Model
-from ..parallel import Team
-from .dataset import to_dataset
+from ...errors import SolveError
+from ...linalg.operator import Operator
+from ...models.model import Model
+from ...parallel import Team
+from ..dataset import to_dataset
+from ..gradients.tangent_task import is_wasteful, prepare_tangents, solve_tangents
+from ..options import Options
+from ..plan import Resources
+from ..solve import Journal
+from ..task import Task
 from .measurements import Measurements
-from .options import Options
-from .plan import Resources
-from .solve import Journal
-from .tangent_task import is_wasteful, prepare_tangents, solve_tangents
-from .task import Task
 
 _NEAR = 1e-4
 """With LU, a state that has moved further than this is found faster from new anchors alone."""

@@ -10,18 +10,18 @@ import xarray as xr
 
 from symmetry.local import LocalSum
 
-from ..errors import AccuracyWarning, InputError
-from ..linalg import team_of
-from ..models.model import Model, select_observables, to_observable
-from ..models.observables import Expectation, Observable
-from .dataset import cutoff_warnings, to_dataset, unsolved_warnings
+from ...errors import AccuracyWarning, InputError
+from ...linalg import team_of
+from ...models.model import Model, select_observables, to_observable
+from ...models.observables import Expectation, Observable
+from ..dataset import cutoff_warnings, to_dataset, unsolved_warnings
+from ..grid import check_point_count, make_grid
+from ..options import make_options
+from ..plan import Resources
+from ..solve import Journal, solve
+from ..task import check_result_names, prepare
 from .derived_plan import commutator_source, plan_response, product_source, refuse_clashes
-from .grid import check_point_count, make_grid
-from .options import make_options
-from .plan import Resources
 from .resolvent import find_responses, with_frequencies
-from .solve import Journal, solve
-from .task import _check_names, prepare
 
 Parameters = Mapping[str, Any] | Sequence[Mapping[str, float]] | None
 
@@ -136,7 +136,7 @@ def _answer(
             omega = make_grid({"omega": omega}, ["omega"]).coordinates["omega"][1]
             check_point_count(task.grid.count * omega.size)
         grid, questions = with_frequencies(task.grid, omega), ask()
-        _check_names({name: None for question in questions for name in question.probes}, grid)
+        check_result_names({name: None for question in questions for name in question.probes}, grid)
         setting = omega, task.liouvillian, task.grid, task.sector, options, resources
         plans = [plan_response([q.source], list(q.probes.values()), *setting) for q in questions]
     outcome = solve(task, world, Journal(), show_progress=show_progress)

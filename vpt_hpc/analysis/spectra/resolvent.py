@@ -11,19 +11,19 @@ from symmetry.frame import Frame
 from symmetry.local import LocalSum
 from symmetry.sector import Orbits
 
-from ..parallel import Team
-from ..variational import geometry
-from ..variational.covering import Covering
-from ..variational.driven import DrivenProblem
+from ...parallel import Team
+from ...variational import geometry
+from ...variational.covering import Covering
+from ...variational.driven import DrivenProblem
+from ..grid import Grid
+from ..groups import grouped
+from ..progress import progress
+from ..readout import functional, trace_functional
+from ..solve import Journal
+from ..table import Table
+from ..task import Task, one_blas_thread, shared_orbits
 from .blocks import block_operator, has_trace, solver_for
 from .derived_plan import ResponsePlan
-from .grid import Grid
-from .groups import grouped
-from .progress import progress
-from .readout import functional, trace_functional
-from .solve import Journal
-from .table import Table
-from .task import Task, one_blas_thread, shared_orbits
 
 _WEAK_SOURCE = 30
 """A source far below its usual size is solved to this many times `tol`, relative to itself."""

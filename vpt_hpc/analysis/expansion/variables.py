@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..models.coefficients import Values
-from ..models.model import Model, Term
+from ...errors import InputError
+from ...models.coefficients import Values
+from ...models.model import Model, Term
 
 _ROUNDING = 1e-11
 _SPARE_PROBES = 4

@@ -13,19 +13,19 @@ from symmetry.basis import to_operator
 from symmetry.momenta import Momentum
 from symmetry.sector import Orbits
 
-from ..errors import AccuracyWarning, InputError
-from ..linalg import engine, team_of
-from ..machine import require_memory
-from ..models.model import Model
-from .dataset import FORMAT_VERSION, unsolved_warnings, versions
+from ...errors import AccuracyWarning, InputError
+from ...linalg import engine, team_of
+from ...machine import require_memory
+from ...models.model import Model
+from ..dataset import FORMAT_VERSION, unsolved_warnings, versions
+from ..grid import Grid
+from ..options import make_options
+from ..plan import Resources
+from ..solve import Journal
+from ..task import RESERVED_NAMES
 from .derived_plan import plan_gaps, refuse_clashes
-from .grid import Grid
 from .modes import COUNTS, Modes, ModeSearch, find_modes
-from .options import make_options
-from .plan import Resources
 from .sectors import liouvillian_on
-from .solve import Journal
-from .task import RESERVED_NAMES
 
 _NAMES = (
     *("gap", "frequency", "smallest_modulus", "slowest_sector", "sector", "mode", "eigenvalue"),

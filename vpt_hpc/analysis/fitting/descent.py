@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.optimize
 
-from ..errors import InputError, SolveError, TooLargeError
+from ...errors import InputError, SolveError, TooLargeError
 from .misfit import Evaluation
 
 OPTIMIZERS = "least_squares", "lbfgs"

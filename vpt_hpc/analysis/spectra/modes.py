@@ -11,19 +11,19 @@ import numpy as np
 from symmetry.frame import Frame
 from symmetry.momenta import Momentum
 
-from ..models.liouvillian import Liouvillian
-from ..parallel import Team
-from ..variational import geometry
-from ..variational.finders import Finder, SlowestDecay, SmallestModulus
-from ..variational.ritz import Leader
-from ..variational.tracking import Tracker
+from ...models.liouvillian import Liouvillian
+from ...parallel import Team
+from ...variational import geometry
+from ...variational.finders import Finder, SlowestDecay, SmallestModulus
+from ...variational.ritz import Leader
+from ...variational.tracking import Tracker
+from ..groups import Group, grouped
+from ..progress import progress
+from ..solve import Journal
+from ..table import Rows
+from ..task import one_blas_thread, shared_orbits
 from .blocks import block_operator, solver_for, unit_trace
 from .derived_plan import GapPlan
-from .groups import Group, grouped
-from .progress import progress
-from .solve import Journal
-from .table import Rows
-from .task import one_blas_thread, shared_orbits
 
 _NO_DAMPING = "nothing is damped here, so no mode decays. Give a rate above zero"
 COUNTS = "eigen_solves", "surveys", "products"

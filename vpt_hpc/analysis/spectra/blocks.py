@@ -8,14 +8,14 @@ import scipy.sparse as sp
 from symmetry.frame import Frame
 from symmetry.sector import Sector
 
-from ..linalg import engine
-from ..linalg.iterative import IterativeSolver
-from ..linalg.operator import Operator, identity_rows
-from ..linalg.solvers import DirectSolver, Solver
-from ..models.liouvillian import Liouvillian
-from ..parallel import Team
-from .plan import Plan
-from .readout import trace_functional
+from ...linalg import engine
+from ...linalg.iterative import IterativeSolver
+from ...linalg.operator import Operator, identity_rows
+from ...linalg.solvers import DirectSolver, Solver
+from ...models.liouvillian import Liouvillian
+from ...parallel import Team
+from ..plan import Plan
+from ..readout import trace_functional
 
 
 def has_trace(sector: Sector) -> bool:

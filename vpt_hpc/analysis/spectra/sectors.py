@@ -14,15 +14,15 @@ from symmetry.local import combine
 from symmetry.momenta import Momentum
 from symmetry.sector import Orbits
 
-from ..errors import InputError, TooLargeError
-from ..machine import require_memory
-from ..models.liouvillian import Liouvillian
-from ..models.model import Model
-from ..models.operators import to_matrix
-from .costs import Costs
+from ...errors import InputError, TooLargeError
+from ...machine import require_memory
+from ...models.liouvillian import Liouvillian
+from ...models.model import Model
+from ...models.operators import to_matrix
+from ..costs import Costs
+from ..grid import Grid, make_grid
+from ..task import require_density_matrices
 from .derived_plan import all_momenta
-from .grid import Grid, make_grid
-from .task import require_density_matrices
 
 
 class Block:

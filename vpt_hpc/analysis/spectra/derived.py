@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from scipy.special import ellipe
 
-from ..models.observables import Gap
-from ..parallel import Team
+from ...models.observables import Gap
+from ...parallel import Team
+from ..solve import Journal
+from ..table import Table
+from ..task import Task
 from .modes import COUNTS, ModeSearch, find_modes
 from .resolvent import find_responses
-from .solve import Journal
-from .table import Table
-from .task import Task
 
 
 def derive(task: Task, table: Table, world: Team, journal: Journal, show: bool) -> xr.Dataset:

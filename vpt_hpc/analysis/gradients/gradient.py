@@ -10,16 +10,16 @@ import xarray as xr
 from symmetry.basis import to_operator
 from symmetry.sector import Orbits
 
-from ..errors import AccuracyWarning, InputError
-from ..linalg import team_of
-from ..models.model import Model
-from .dataset import to_dataset
-from .options import make_options
-from .plan import Resources
-from .solve import Journal
+from ...errors import AccuracyWarning, InputError
+from ...linalg import team_of
+from ...models.model import Model
+from ..dataset import to_dataset
+from ..options import make_options
+from ..plan import Resources
+from ..solve import Journal
+from ..task import Task, require_density_matrices
 from .tangent import TangentTable
 from .tangent_task import TangentTask, prepare_tangents, solve_tangents
-from .task import Task, require_density_matrices
 
 
 def gradient(
@@ -61,7 +61,7 @@ def gradient(
             keep_vectors=keep_states,
         )
         task = tangent.task
-        _check_names(task)
+        check_result_names(task)
         if keep_states:
             count = 8 + 2 * task.grid.count * (1 + len(tangent.slopes.wrt))
             require_density_matrices(task.sector, count * resources.ranks_a_node, "keep_states")
@@ -84,7 +84,7 @@ def _names(wrt: Any) -> list[str]:
     return list(map(str, names))
 
 
-def _check_names(task: Task) -> None:
+def check_result_names(task: Task) -> None:
     observables = task.readout.observables
     added = {"wrt", "gradient_residual", *(f"{name}_gradient" for name in ("state", *observables))}
     for name in added.intersection([*task.grid.values, *observables]):

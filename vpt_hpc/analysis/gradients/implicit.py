@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..models.observables import Purity
-from ..variational import reduced
-from ..variational.problem import Attempt
-from ..variational.subspace import Subspace
-from ..variational.tangent_space import TangentSpace
-from .plan import Plan
+from ...models.observables import Purity
+from ...variational import reduced
+from ...variational.problem import Attempt
+from ...variational.subspace import Subspace
+from ...variational.tangent_space import TangentSpace
+from ..plan import Plan
 from .tangent import TangentProblem
 
 Derivatives = tuple[list[np.ndarray], np.ndarray]

@@ -11,17 +11,17 @@ import xarray as xr
 
 from symmetry.basis import to_operator
 
-from ..errors import InputError, unknown_name
-from ..linalg import team_of
-from ..models.model import Model
-from ..variational import reduced
-from ..variational.subspace import Subspace
-from . import trust
+from ...errors import InputError, unknown_name
+from ...linalg import team_of
+from ...models.model import Model
+from ...variational import reduced
+from ...variational.subspace import Subspace
+from .. import trust
+from ..options import make_options
+from ..plan import Resources
+from ..task import one_blas_thread, require_density_matrices
 from .corrections import Corrections, Family, check_order, find_corrections
-from .expansion_points import Points, warn_of_cutoffs
-from .options import make_options
-from .plan import Resources
-from .task import one_blas_thread, require_density_matrices
+from .points import Points, warn_of_cutoffs
 
 _METHODS = "vpt", "pt"
 

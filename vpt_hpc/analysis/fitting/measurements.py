@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, unknown_name
-from ..models.model import Model, select_observables
-from ..models.observables import Expectation, Observable
+from ...errors import InputError, unknown_name
+from ...models.model import Model, select_observables
+from ...models.observables import Expectation, Observable
 
 PARTS = "real", "imag", "abs"
 

@@ -1,0 +1,53 @@
+"""Adjoint solves that find how sensitive a state is, and whether it is unique.
+
+The first column of `functionals` is the trace, and the others are observables.
+"""
+
+import numpy as np
+
+from ..linalg.solvers import Solver
+from ..parallel import Team
+from . import trust
+
+THOROUGH_ROWS = 100_000
+"""Past this size an iterative solve with a random right side costs as much as the state did."""
+
+
+def sensitivities(
+    solver: Solver, state: np.ndarray, functionals: np.ndarray, damping: float
+) -> tuple[np.ndarray, str | None]:
+    """‖L⁻ᵀf‖ for the state and each observable, and the reason if the state is not unique.
+
+    A second steady state makes the adjoint problem unsolvable for a right side that overlaps it.
+    A random one does, by one part in √size.
+    """
+    size, team = solver.operator.size, solver.operator.team
+    own, noise, observables = state / team.norms(state), solver.operator.noise(), functionals[:, 1:]
+    norms = scales(team, functionals)
+    if solver.is_direct:
+        probes, precision = np.column_stack([own, noise, observables]), 1e-3
+    elif size <= THOROUGH_ROWS:
+        probes, precision = (own + noise)[:, None], 0.01 / np.sqrt(size)
+    else:
+        mixed = own + observables @ (1 / np.where(norms > 0, norms, np.inf))[1:]
+        probes, precision = mixed[:, None], 0.02
+    solution = solver.solve(probes, precision * team.norms(probes), transpose=True)
+    found = team.norms(_traceless(team, solution.vectors, functionals[:, 0]))
+    unbounded = np.full(len(norms), np.inf)
+    if not solver.is_direct:
+        return (unbounded, trust.UNVERIFIED) if solution.failure else (found[0] * norms, None)
+    if not np.max(found[:2] * [1, np.sqrt(size)]) * damping < trust.SINGULAR_SENSITIVITY:
+        return unbounded, trust.NOT_UNIQUE
+    if solution.failure:  # factors that cannot give three digits give no state to trust either
+        found = np.maximum(found, 1e-3 * trust.SINGULAR_SENSITIVITY / damping)
+    return np.r_[found[:2].max(), found[2:]], None
+
+
+def scales(team: Team, functionals: np.ndarray) -> np.ndarray:
+    """How much a unit error of the state can change the state itself, and each observable."""
+    return np.r_[1, team.norms(_traceless(team, functionals[:, 1:], functionals[:, 0]))]
+
+
+def _traceless(team: Team, block: np.ndarray, trace: np.ndarray) -> np.ndarray:
+    direction = trace / team.norms(trace)
+    return block - np.outer(direction, team.sum(direction @ block))

@@ -1,0 +1,1 @@
+"""The perturbation series around a point, as an object."""

@@ -1,0 +1,1 @@
+"""Derivatives of steady states with respect to parameters."""

@@ -1,0 +1,1 @@
+"""The other sectors: their blocks, slow modes and linear response."""
