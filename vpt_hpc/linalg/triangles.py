@@ -13,7 +13,11 @@ import scipy.sparse as sp
 
 from symmetry.kernels import compiled
 
+from .prefetch import prefetch
+
 LOWER, UPPER = 0, 1
+_AHEAD = 128
+"""A large vector is out of cache, so its entries are requested this many matrix entries early."""
 
 
 class Triangles:
@@ -25,8 +29,9 @@ class Triangles:
     def __init__(
         self, terms: Iterable[tuple[np.ndarray, ...]], rows: range, size: int, capacity: int
     ) -> None:
+        capacity += 2 * _AHEAD
         self._columns, self._values = np.empty(capacity, np.uint32), np.empty(capacity)
-        starts, diagonals, filled = [], [], 0
+        starts, diagonals, filled = [], [], _AHEAD
         self.outside: list[sp.csr_array] = []
         for indptr, indices, data in terms:
             own, diagonal, outside = _split(
@@ -136,12 +141,14 @@ def _gather(
     vector: np.ndarray,
     backwards: bool,
 ) -> None:
+    ahead = np.uint64(-_AHEAD if backwards else _AHEAD)
     for step in range(len(vector)):
         row = len(vector) - 1 - step if backwards else step
         total = vector[row]
         for term in range(len(weights)):
             partial = 0.0
             for entry in range(starts[term, row], starts[term, row + 1]):
+                prefetch(vector, columns[entry + ahead])
                 partial += values[entry] * vector[columns[entry]]
             total -= weights[term] * partial
         vector[row] = total / pivots[row]
@@ -157,10 +164,12 @@ def _scatter(
     vector: np.ndarray,
     backwards: bool,
 ) -> None:
+    ahead = np.uint64(-_AHEAD if backwards else _AHEAD)
     for step in range(len(vector)):
         row = len(vector) - 1 - step if backwards else step
         vector[row] /= pivots[row]
         for term in range(len(weights)):
             known = weights[term] * vector[row]
             for entry in range(starts[term, row], starts[term, row + 1]):
+                prefetch(vector, columns[entry + ahead])
                 vector[columns[entry]] -= values[entry] * known
