@@ -42,6 +42,7 @@ DEGENERATE = {
         vpt.Model(MODE**2 + MODE.dag() ** 2 + QUBIT + QUBIT.dag(), [MODE**2, QUBIT]),
         {},
     ),
+    "dephasing across parity": (vpt.Model([], [qutip.sigmax()]), {}),
     "no damping": (vpt.models.xyz((2, 2)), {"Jx": 1, "Jy": 0.5, "Jz": 1, "gamma": 0}),
 }
 
@@ -63,6 +64,39 @@ def test_only_the_degenerate_points_of_a_sweep_are_flagged(linear):
         )
     assert (data.converged == (data.g != 0)).all()
     assert (data.purity.isnull() == (data.g == 0)).all()
+
+
+def test_a_dark_state_inside_a_sweep_is_flagged_or_reached():
+    z, lower = (
+        [qutip.expand_operator(one, [2, 2], site) for site in range(2)]
+        for one in (qutip.sigmaz(), qutip.sigmam())
+    )
+    model, grid = vpt.Model([("d", z[0]), z[1]], [sum(lower)]), {"d": np.linspace(0, 3, 31)}
+    with pytest.warns(vpt.AccuracyWarning, match="several steady states"):
+        assert np.flatnonzero(~vpt.sweep(model, grid).converged).tolist() == [10]
+    start = qutip.basis([2, 2], [0, 1])
+    data = vpt.sweep(model, grid, observables={"z": z[0]}, initial_state=start)
+    assert data.z[9:12].values == pytest.approx([-1, -0.5, -1], abs=1e-8)
+
+
+def test_an_initial_state_does_not_pass_a_metastable_state_off_as_steady():
+    point = {"Delta": -6.6, "K": 0.14, "F": 9.56, "kappa": 1}
+    with pytest.raises(vpt.SolveError, match="ill-conditioned"):
+        vpt.steady_state(vpt.models.kerr(110), point, initial_state=qutip.basis(110, 0))
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_an_undamped_state_is_averaged_over_time_in_any_unit(unit):
+    model = vpt.Model(unit * (qutip.sigmax() + qutip.sigmaz()))
+    assert vpt.steady_state(model, initial_state=[1, 0]).expect(qutip.sigmaz()) == pytest.approx(
+        0.5
+    )
+
+
+def test_rates_may_span_twelve_decades():
+    model = vpt.Model([], [("g", qutip.sigmam()), (lambda g: 0.3 * g, qutip.sigmap())])
+    data = vpt.sweep(model, {"g": np.logspace(6, -6, 13)}, observables={"up": qutip.fock_dm(2, 0)})
+    assert data.up.values == pytest.approx(0.3 / 1.3, abs=1e-8)
 
 
 def test_an_undamped_point_of_a_sweep_is_flagged():

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ..linalg import engine
-from ..models.cutoffs import POPULATED
+from ..models.ladders import POPULATED
 from ..models.observables import Expectation, Purity
 from .grid import Grid
 from .solve import Outcome
@@ -55,7 +55,7 @@ def to_dataset(task: Task, outcome: Outcome, ranks: int) -> xr.Dataset:
         "format_version": FORMAT_VERSION,
         "job": json.dumps(
             {"model": repr(task.liouvillian.model), "solver": asdict(task.options)},
-            default=np.ndarray.tolist,
+            default=lambda value: np.asarray(value).tolist(),
         ),
         "unknowns": task.sector.size,
         "engine": engine().name,

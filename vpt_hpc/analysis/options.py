@@ -1,6 +1,6 @@
 """The solver options: the `[solver]` keys of a job, and keyword arguments in Python."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -48,7 +48,7 @@ def make_options(given: Mapping[str, Any], without: tuple[str, ...] = ()) -> Opt
                 'order has no effect with method = "pointwise". Leave one of them out.'
             )
         orders = whole_numbers(checked["order"], "order", 0)
-        checked["order"] = orders if isinstance(checked["order"], list | tuple) else orders[0]
+        checked["order"] = orders if isinstance(checked["order"], Sized) else orders[0]
     if "ranks_per_group" in checked:
         checked["ranks_per_group"] = whole_numbers(
             checked["ranks_per_group"], "ranks_per_group", 1, 1

@@ -9,7 +9,7 @@ from symmetry.basis import expand, identity_strings, string_strides, to_operator
 from symmetry.local import LocalSum
 from symmetry.sector import Orbits, Sector
 
-from ..models.cutoffs import top_levels
+from ..models.ladders import top_levels
 from ..models.model import Model
 from ..models.observables import Expectation, Observable, SpectralFunction
 

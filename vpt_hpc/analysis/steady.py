@@ -22,6 +22,7 @@ from .task import Task
 _SNAPSHOT_MARGIN = 0.3
 """A recycled state must beat the tolerance, or its error fails the points built from it."""
 _EARLY_AUDITS = 16
+_NEARLY_SINGULAR = 1e6
 _SUSPICIOUS_SENSITIVITY = 30
 
 
@@ -43,9 +44,9 @@ class SteadyProblem:
         self.places, self.pending = task.grid.places(), table.pending
         self.functionals = task.readout.functionals(orbits, self.operator.rows)
         self.must_audit = np.zeros(len(self.places), bool)
-        self.must_audit[
-            trust.sentinels(self.places, [g.weights for g in task.liouvillian.generators])
-        ] = True
+        self._is_sure = task.liouvillian.surely_unique
+        term_weights = [generator.weights for generator in task.liouvillian.generators]
+        self.must_audit[trust.sentinels(self.places, term_weights, self._is_sure)] = True
         typical = np.abs(self.weights).mean(axis=0)
         row_norm = np.sqrt(abs(typical @ self.operator.metric() @ typical))
         self.resolution = task.options.tol / (8 * max(float(row_norm), 10))
@@ -69,6 +70,8 @@ class SteadyProblem:
         allowed = self._allowed(points, states.sensitivities[:, 0])
         with np.errstate(all="ignore"):
             excess = np.where(allowed > 0, states.residuals / allowed, np.inf)
+        # A reduced matrix this near to singular cannot tell one steady state from several.
+        excess[states.sensitivities[:, 0] * self.damping[points] > _NEARLY_SINGULAR] = np.inf
         self._latest_attempt = weakref.ref(space), points, states
         passed = (excess <= 1) & self.pending[points]
         accepted, coordinates, table = points[passed], states.coordinates[passed], self.table
@@ -111,7 +114,8 @@ class SteadyProblem:
         table.anchor[point], table.pending[point], table.changed[point] = True, False, True
         self.solver.counts["anchors"] += 1
         if reason:
-            table.reasons[int(point)] = reason
+            is_disproved = self._is_sure[point] and reason.startswith(trust.SEVERAL)
+            table.reasons[int(point)] = trust.NO_GAP if is_disproved else reason
             return np.empty((len(state), 0))
         self._record(point, state)
         self._latest_state = state
@@ -249,7 +253,7 @@ class SteadyProblem:
 
     def _audit(self, point: int, state: np.ndarray) -> str | None:
         found, reason = audit.sensitivities(
-            self.solver, state, self.functionals, self.damping[point]
+            self.solver, state, self.functionals, self.damping[point], self._is_sure[point]
         )
         self.table.audited[point], self.table.sensitivities[point] = True, found
         return reason

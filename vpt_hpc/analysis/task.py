@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -22,6 +22,7 @@ from ..models.model import Model, split_observables
 from ..models.observables import Expectation
 from ..models.symmetries import steady_sector
 from ..parallel import Team
+from .audit import hides_steady_states
 from .costs import Costs
 from .grid import Grid, make_grid
 from .limit import place_initial_state
@@ -69,8 +70,10 @@ def prepare(
     check_result_names(selected | beyond, grid)
     liouvillian = Liouvillian(model, grid.values, grid.count)
     sector = steady_sector(liouvillian, options.symmetry)
+    is_auto = isinstance(options.symmetry, str) and options.symmetry == "auto"
+    if is_auto and hides_steady_states(sector, liouvillian, grid.places()):
+        sector = steady_sector(liouvillian, "none")
     if initial_state is not None:
-        is_auto = isinstance(options.symmetry, str) and options.symmetry == "auto"
         sector, initial_state = place_initial_state(initial_state, sector, is_auto)
     readout = Readout(model, sector, selected)
     for name in readout.spectral:
@@ -86,7 +89,11 @@ def prepare(
     costs = Costs.of(sector, liouvillian.terms, liouvillian.weights)
     point_bytes = 200 + 64 * readout.count + 16 * sector.size * keep_vectors
     work = Workload(grid.count, len(liouvillian.terms) - 1, readout.count, point_bytes)
-    plan = make_plan(sector, costs, work, options, resources)
+    # Whoever gives an initial state expects degenerate points, and only a full solve sees them all.
+    is_open = options.method == "auto" and options.order is None
+    needs_full = is_open and initial_state is not None and not liouvillian.surely_unique.all()
+    planned = replace(options, method="pointwise") if needs_full else options
+    plan = make_plan(sector, costs, work, planned, resources)
     return Task(
         grid,
         liouvillian,

@@ -6,6 +6,8 @@ transition, it can follow a metastable branch with a tiny residual and a small Î
 extremes are always solved in full, and what full solves find is carried to the points near them.
 """
 
+from itertools import combinations
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -28,6 +30,10 @@ UNVERIFIED = (
     f"{SEVERAL}, or a gap too small for ILU to resolve. "
     'Damp what is conserved, give an initial_state, or use linear = "lu"'
 )
+NO_GAP = (
+    "ill-conditioned: the steady state is unique, but its gap is too small to resolve. "
+    'Move away from the transition, or use linear = "lu" if this was ILU'
+)
 UNSETTLED = "the initial state relaxes too slowly for its limit to be resolved. Damp its slow modes"
 _NEIGHBOURS = 3
 _BENEFIT_OF_DOUBT = 10
@@ -38,16 +44,22 @@ def allowed_residual(tol: float, damping: np.ndarray, sensitivity: np.ndarray) -
     return tol * np.minimum(damping, AMPLIFICATION / np.maximum(sensitivity, 1e-300))
 
 
-def sentinels(places: np.ndarray, term_weights: list[np.ndarray]) -> np.ndarray:
-    """The extreme points, and a point of each set on which one of the model's terms vanishes.
+def sentinels(
+    places: np.ndarray, term_weights: list[np.ndarray], is_sure: np.ndarray
+) -> np.ndarray:
+    """The extreme points, and some at which a second steady state may appear.
 
-    A vanishing term can leave something conserved, which no subspace from elsewhere shows.
+    Those are where a term of the model vanishes, or two have the same weight. That can leave
+    something conserved, which no subspace from elsewhere shows.
     """
     chosen = geometry.corners(places)
-    for weights in term_weights:
-        vanishing = np.abs(weights) <= 1e-14 * np.abs(weights).max()
-        if vanishing.any() and not vanishing[chosen].any():
-            chosen = np.append(chosen, vanishing.argmax())
+    if is_sure.all():
+        return chosen
+    sizes = [np.abs(weights) for weights in term_weights]
+    for first, second in combinations([*sizes, np.zeros(len(places))], 2):
+        is_special = (np.abs(first - second) <= 1e-14 * first.max()) & ~is_sure
+        if is_special.any() and not is_special[chosen].any():
+            chosen = np.append(chosen, is_special.argmax())
     return chosen
 
 

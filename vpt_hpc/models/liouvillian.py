@@ -14,6 +14,7 @@ from symmetry.local import LocalSum, Sites, combine, largest
 from ..errors import InputError
 from ..machine import require_memory
 from .coefficients import Values
+from .ladders import surely_unique
 from .model import Model, Term
 from .operators import HERMITIAN
 
@@ -31,7 +32,8 @@ class Liouvillian:
     """`terms[0]` is what all points share, with weight 1. The others are independent directions.
 
     All rates are divided by `unit`, a typical damping scale, so that no solver sees the user's
-    units. `damping` is each point's own scale, in that unit.
+    units. `damping` is each point's own scale, in that unit. `surely_unique` marks the points
+    where the jumps alone prove that there is one steady state.
     """
 
     def __init__(self, model: Model, values: Values, count: int) -> None:
@@ -39,8 +41,9 @@ class Liouvillian:
         _require_room(model)
         self.generators = coherent_generators(model, values, count)
         damping = np.zeros(count)
-        for term in model._jumps:
-            rates = _rates(term, values, count)
+        all_rates = [_rates(term, values, count) for term in model._jumps]
+        self.surely_unique = surely_unique(model, all_rates, count)
+        for term, rates in zip(model._jumps, all_rates, strict=True):
             jumps = term.operator.pieces
             self.generators.append(
                 Generator(
@@ -49,7 +52,14 @@ class Liouvillian:
             )
             damping = np.maximum(damping, rates * max((_strength(j) for _, j in jumps), default=0))
         self.generators = [g for g in self.generators if g.superoperator and g.weights.any()]
-        self.unit = float(np.median(damping[damping > 0])) if damping.any() else 1.0
+        sizes = (
+            abs(g.weights).max() * largest(m)
+            for g in self.generators
+            for m in g.superoperator.values()
+        )
+        self.unit = float(
+            np.median(damping[damping > 0]) if damping.any() else max(sizes, default=1)
+        )
         self.damping = damping / self.unit
 
         columns = [generator.weights / self.unit for generator in self.generators]
@@ -145,7 +155,10 @@ def affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Picking columns, rather than rotating them, keeps each direction as sparse as a term.
     """
     count, width = columns.shape
-    centred = columns - columns[0]
+    # Each point is fitted relative to its own size, so that large ones do not swamp small ones.
+    sizes = np.linalg.norm(columns, axis=1)
+    smallest = columns[sizes.argmin()]
+    centred = (columns - smallest) / np.where(sizes > 0, sizes, 1)[:, None]
     spread = np.linalg.norm(centred, axis=0)
     varying = np.flatnonzero(spread > 0)
     slopes = np.zeros((0, width))
@@ -160,5 +173,5 @@ def affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chosen = varying[picked]
         slopes = np.zeros((len(chosen), width))
         slopes[:, varying] = relative * (spread[varying] / spread[chosen, None])
-    constant = columns[0] - columns[0, chosen] @ slopes
+    constant = smallest - smallest[chosen] @ slopes
     return np.c_[np.ones(count), columns[:, chosen]], np.vstack([constant, slopes])

@@ -59,7 +59,7 @@ class Model:
                 )
         self._named = dict(OF_ANY_MODEL)
         self._derived = dict(GAPS)
-        if not isinstance(observables or {}, Mapping):
+        if not isinstance(observables, Mapping | None):
             raise InputError("A model's observables must be a dictionary of names and operators.")
         named, derived = split_observables(self, observables or {})
         self._named |= named

@@ -79,7 +79,11 @@ class SiteOperator:
 
     def __add__(self, other: "SiteOperator") -> "SiteOperator":
         if not isinstance(other, SiteOperator):
-            return self if other == 0 else NotImplemented
+            if isinstance(other, int) and other == 0:  # the start of Python's sum
+                return self
+            raise InputError(
+                "Only lattice operators add to one. Place the other with at, on_sites or on_bonds."
+            )
         if other.dims != self.dims:
             raise InputError("Operators of different lattices cannot be added.")
         return replace(self, pieces=self.pieces + other.pieces, is_sum=True)

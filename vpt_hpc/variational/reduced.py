@@ -75,7 +75,7 @@ def galerkin(space: Subspace, weights: np.ndarray) -> ReducedStates:
             factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
             state[:] = adjoint[0] = lapack.dgetrs(factors, pivots, trace, trans=1)[0]
             lapack.dgetrs(factors, pivots, adjoint.T, overwrite_b=True)
-        return np.linalg.norm(adjoints - (adjoints @ trace)[..., None] * trace, axis=2)
+        return _at_least_pivots(adjoints - (adjoints @ trace)[..., None] * trace, matrices, states)
 
     return _solved(space, weights, solve, [*space.projected(), -np.outer(trace, trace)], weights)
 
@@ -94,7 +94,7 @@ def least_squares(space: Subspace, weights: np.ndarray) -> ReducedStates:
             lapack.dtrtrs(factor, half.T, lower=True, overwrite_b=True)
         traces /= np.linalg.norm(traces, axis=1, keepdims=True)
         halves -= (halves @ traces[..., None]) * traces[:, None]
-        return np.linalg.norm(halves, axis=2)
+        return _at_least_pivots(halves, matrices, states)
 
     gram, (first, second) = space.gram(), np.triu_indices(weights.shape[1])
     terms = [
@@ -107,6 +107,14 @@ def least_squares(space: Subspace, weights: np.ndarray) -> ReducedStates:
         [*terms, np.outer(trace, trace)],
         weights[:, first] * weights[:, second],
     )
+
+
+def _at_least_pivots(adjoints: np.ndarray, factors: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """The adjoints' norms. A small pivot shows a slow mode even if ρ does not overlap it."""
+    norms = np.linalg.norm(adjoints, axis=2)
+    smallest = np.abs(np.einsum("pjj->pj", factors)).min(axis=1)
+    norms[:, 0] = np.maximum(norms[:, 0] / np.linalg.norm(states, axis=1), 0.1 / smallest)
+    return norms
 
 
 def _solved(
@@ -124,7 +132,6 @@ def _solved(
     with np.errstate(all="ignore"):
         for batch, matrices in weighted_sums(mine, np.array(terms)):
             sensitivities[batch] = solve(matrices, coordinates[batch])
-        sensitivities[:, 0] /= np.linalg.norm(coordinates, axis=1)
     states = given_states(space, weights, team.concatenate(coordinates))
     states.sensitivities[:] = np.nan_to_num(
         team.concatenate(sensitivities), nan=np.inf, posinf=np.inf

@@ -19,6 +19,7 @@ _POINTS_A_VECTOR = 8
 """With fewer points than this for each basis vector, scouting tiles costs more than it saves."""
 _OVERSAMPLING, _SPARE_SCOUTS = 1.25, 5
 _MAX_ANSWERS = 2000
+"""More points than this at once are no scouts, and their answers are not kept."""
 
 
 class Scouts:
@@ -43,7 +44,7 @@ class Scouts:
             batch = slice(start, start + BATCH)
             attempt = self._problem.attempt(self._space, points[batch])
             excess[batch], good = attempt.excess, attempt.excess <= 1
-            if len(self._answers) + len(points) < _MAX_ANSWERS:
+            if len(points) <= _MAX_ANSWERS:
                 self._answers.update(
                     zip(points[batch][good].tolist(), attempt.coordinates[good], strict=True)
                 )
@@ -98,6 +99,8 @@ class Scouts:
             if len(failed := self.failures(more)) > len(more) // 10:
                 return failed
             known, before = self._known_around(points), len(known)
+            if not len(known):
+                return failed
             answers = np.vstack(
                 [padded(self._answers[p], len(self._answers[p]), size) for p in known]
             )
