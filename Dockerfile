@@ -22,7 +22,7 @@ ENV PATH=/opt/vpt-hpc/.venv/bin:$PATH \
     NUMBA_CACHE_DIR=/tmp/vpt-hpc/numba \
     MPLCONFIGDIR=/tmp/vpt-hpc/matplotlib \
     OMPI_MCA_smsc=^cma \
-    GLIBC_TUNABLES=glibc.malloc.hugetlb=1
+    GLIBC_TUNABLES=glibc.malloc.hugetlb=1:glibc.malloc.top_pad=134217728
 USER physicist
 WORKDIR /data
 CMD ["vpt-hpc", "--help"]

@@ -24,7 +24,8 @@ def on_ranks(
 
     Returns the first rank's dictionary, with every rank's peak memory added as `peak_gib`.
     """
-    call = [__file__, function.__module__, function.__name__, json.dumps(arguments)]
+    # Through mpi4py, an error on one rank ends the others.
+    call = ["-m", "mpi4py", __file__, function.__module__, function.__name__, json.dumps(arguments)]
     command = [Path(__file__).parent.parent / "mpirun", "-n", str(ranks), sys.executable, *call]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)

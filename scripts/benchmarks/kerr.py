@@ -16,9 +16,9 @@ GRID: dict[str, Any] = {
     "K": 0.5,
     "kappa": 1,
 }
+# The power method is slower, and fails at F = 0.
 SETTINGS: list[dict[str, Any]] = [
-    {"method": method, "sparse": True, "use_rcm": rcm, **ordering}
-    for method in ("direct", "power")
+    {"sparse": True, "use_rcm": rcm, **ordering}
     for rcm in (False, True)
     for ordering in ({}, {"solver": "spsolve", "permc_spec": "MMD_AT_PLUS_A"})
 ]

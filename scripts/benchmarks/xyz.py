@@ -20,7 +20,7 @@ import vpt_hpc as vpt
 
 TOL, SIDE = 1e-7, 101
 LU_POINTS, LINES, REPEATS = 60, 10, 5
-QUTIP_POINTS, QUTIP_PATIENCE = [(0.9, 1.1), (1.5, 0.5)], 40.0
+QUTIP_POINTS, QUTIP_PATIENCE = [(0.9, 1.1), (1.5, 0.5)], 20.0
 MODEL = vpt.models.xyz((3, 3))
 
 

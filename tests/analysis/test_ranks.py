@@ -114,7 +114,9 @@ def test_repeated_sweeps_do_not_leak():
             result.append(resident_mib())
     """
     # One leaked matrix or factorisation a round would add 3 MiB or more each time.
-    for sizes in result_on_each_rank(script(code), 2, MALLOC_MMAP_THRESHOLD_="65536"):
+    for sizes in result_on_each_rank(
+        script(code), 2, GLIBC_TUNABLES="glibc.malloc.mmap_threshold=65536"
+    ):
         assert sizes[-1] - sizes[2] < 8
 
 

@@ -22,7 +22,8 @@ _MAX_RANKS_FOR_SPEED = 8
 """Block Jacobi needs twice the iterations with 8 blocks, so only memory justifies more."""
 _MAX_SERIES = 2000
 _SNAPSHOT_BASIS = 140
-_SERIES_IN_A_BASIS = 6
+_SERIES_IN_A_BASIS, _LEAST_SERIES_BASIS = 6, 190
+USUAL_SERIES = 45
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,11 @@ def _order(costs: Costs, work: Workload, options: Options, method: str, linear: 
         # Each ILU vector costs a solve, and one at a new point spans more than a derivative.
         return 0
     solves_an_lu_costs = costs.factor_flops / (2 * costs.factor_entries)
-    wanted = np.clip(3.2 * np.sqrt(solves_an_lu_costs), 45, 170) if linear == "lu" else 45
+    # Where an LU is cheap, many short series make a smaller multipoint basis than a few long ones.
+    least = 21 if method == "multipoint" and work.directions > 1 else USUAL_SERIES
+    wanted = (
+        np.clip(3.2 * np.sqrt(solves_an_lu_costs), least, 170) if linear == "lu" else USUAL_SERIES
+    )
     return max(n for n in range(31) if n < 2 or series_size(n, work.directions) <= wanted)
 
 
@@ -154,7 +159,9 @@ def _budget(method: str, series: int, work: Workload, room: int) -> tuple[Budget
     if method != "multipoint":
         return Budget(series, series, 0), copies * series, copies * series
     least = min(max(2 * series, 8), work.points * series)
-    wanted = _SNAPSHOT_BASIS if series == 1 else _SERIES_IN_A_BASIS * series
+    wanted = (
+        _SNAPSHOT_BASIS if series == 1 else max(_SERIES_IN_A_BASIS * series, _LEAST_SERIES_BASIS)
+    )
     basis = max(least, min(wanted, room // copies))
     usual = min(basis, work.points * series, max(2 * series, 14 ** min(work.directions, 3)))
     return (

@@ -21,7 +21,7 @@ from ...variational.covering import Budget
 from ...variational.series import series_size
 from ..costs import Costs
 from ..options import Options
-from ..plan import Plan, Resources, Workload, make_plan
+from ..plan import USUAL_SERIES, Plan, Resources, Workload, make_plan
 from ..readout import Readout
 from ..solve import Journal, Outcome, fill_table
 from ..task import Task, prepare
@@ -140,7 +140,9 @@ def _plan(task: Task, slopes: Slopes, estimate: str, resources: Resources) -> Pl
     order = plan.order
     if task.options.order is None and isinstance(order, int):
         # Each term costs a solve for every kind, so more anchors with fewer terms are cheaper.
-        wanted = series_size(order, directions) / (kinds if has_parts(plan) else 1)
+        wanted = max(series_size(order, directions), USUAL_SERIES) / (
+            kinds if has_parts(plan) else 1
+        )
         order = min(order, _MAX_ORDER)
         while order > 1 and series_size(order, directions) > wanted:
             order -= 1
