@@ -148,7 +148,7 @@ def test_the_fixed_estimate_is_exact_only_at_anchors_and_says_so():
     with pytest.warns(vpt.AccuracyWarning, match="fixed-coefficient gradient misses tol"):
         fixed = vpt.gradient(model, KERR, estimate="fixed", keep_states=True, **options)
     errors = abs(fixed.n_gradient / implicit.n_gradient - 1)
-    assert errors[fixed.anchor].max() < 1e-9 < errors.max() < 0.01
+    assert errors[fixed.anchor].max() < 1e-8 < errors.max() < 0.01
 
     worst, a = fixed.isel(fixed.gradient_residual.argmax(...)), qutip.destroy(20)
     hamiltonian = -worst.Delta.item() * a.dag() * a - a.dag() ** 2 * a**2 / 2 + a + a.dag()

@@ -19,6 +19,7 @@ from ..solve import Journal
 from ..task import Task
 from .measurements import Measurements
 
+_SLOPE_ACCURACY = 1e-8
 _NEAR = 1e-4
 """With LU, a state that has moved further than this is found faster from new anchors alone."""
 
@@ -126,6 +127,8 @@ class Misfit:
             errors[name] = data[f"{name}_error"].values
         jacobian = measured.stacked(slopes)
         doubt = np.linalg.norm(measured.stacked(slope_errors), axis=0)
+        # A parameter may move the state and not the data, which leaves only noise in its column.
+        doubt += _SLOPE_ACCURACY * self._speeds * np.linalg.norm(measured.stacked(predictions))
         jacobian[:, np.linalg.norm(jacobian, axis=0) <= doubt] = 0
         residuals = measured.stacked(predictions) - measured.target
         noise = float(np.linalg.norm(measured.stacked(errors)))
