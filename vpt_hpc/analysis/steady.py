@@ -70,8 +70,8 @@ class SteadyProblem:
         allowed = self._allowed(points, states.sensitivities[:, 0])
         with np.errstate(all="ignore"):
             excess = np.where(allowed > 0, states.residuals / allowed, np.inf)
-        # A reduced matrix this near to singular cannot tell one steady state from several.
-        excess[states.sensitivities[:, 0] * self.damping[points] > _NEARLY_SINGULAR] = np.inf
+            # A reduced matrix this near to singular cannot tell one steady state from several.
+            excess[states.sensitivities[:, 0] * self.damping[points] > _NEARLY_SINGULAR] = np.inf
         self._latest_attempt = weakref.ref(space), points, states
         passed = (excess <= 1) & self.pending[points]
         accepted, coordinates, table = points[passed], states.coordinates[passed], self.table
