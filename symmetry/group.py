@@ -102,7 +102,7 @@ def _stabiliser_chain(colours: np.ndarray) -> Iterator[np.ndarray]:
             return allowed.argmax(axis=1)
         site = min(unplaced, key=lambda candidate: allowed[candidate].sum())
         rest = [other for other in unplaced if other != site]
-        for target in np.flatnonzero(allowed[site]):
+        for target in np.flatnonzero(allowed[site]).tolist():
             found = complete(place(allowed, site, target), rest)
             if found is not None:
                 return found

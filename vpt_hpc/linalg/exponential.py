@@ -62,7 +62,7 @@ class Exponential:
             circle = np.exp(2j * np.pi * np.arange(2048) / 2048)
             boundary = radius * (circle + flattening / circle) - depth / 2
             series = np.fft.fft(np.exp(time / repeats * boundary)).real[:1024] / len(circle)
-            degree = max(np.flatnonzero(np.abs(series) > _ACCURACY / repeats).max(), 1)
+            degree = int(np.flatnonzero(np.abs(series) > _ACCURACY / repeats).max(initial=1))
             choices.append(cls(-depth / 2, radius, flattening, series[: degree + 1], repeats))
         return min(choices, key=lambda choice: choice.products)
 

@@ -74,11 +74,12 @@ def expand(
     terms = [basis.extend(state[:, None])]
     block = state[:, None]
     for degree in range(1, len(levels)):
-        images = {k: operator.apply_term(k, block) for k in np.flatnonzero(directions.any(axis=0))}
+        used = np.flatnonzero(directions.any(axis=0)).tolist()
+        images = {k: operator.apply_term(k, block) for k in used}
         sources = np.zeros((len(block), len(levels[degree])), order="F")
         for direction, step in zip(directions, np.eye(len(directions), dtype=int), strict=True):
             lower, upper = shifted_positions(levels[degree - 1], tuple(step), levels[degree])
-            for k in np.flatnonzero(direction):
+            for k in np.flatnonzero(direction).tolist():
                 sources[:, upper] -= direction[k] * images[k][:, lower]
         norms = operator.team.norms(sources)
         if not 0 < norms.max() < _OVERFLOWING:

@@ -121,7 +121,7 @@ class Tracker:
                 is_sparse = np.count_nonzero(self._surveyed[region]) < _SURVEYS
                 count = 1 if len(done) < 64 else len(done) // 4
                 chosen = geometry.spread(self._places[waiting], count, self._places[done], places)
-                yield from ((point, is_sparse) for point in waiting[chosen])
+                yield from ((point, bool(is_sparse)) for point in waiting[chosen])
             if not len(crossings := self._crossings(region)):
                 return
             yield from ((point, True) for point in crossings)

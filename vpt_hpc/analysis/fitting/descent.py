@@ -71,7 +71,7 @@ class Descent:
         room = (self._bounds - best.values) * norms / size
         step = scipy.optimize.lsq_linear(matrix, target / size, tuple(room), method="bvls").x
         change = size * np.linalg.norm(matrix @ step)
-        scatter = np.sqrt(best.cost / max(len(best.residuals) - np.count_nonzero(kept), 1))
+        scatter = np.sqrt(best.cost / max(len(best.residuals) - int(kept.sum()), 1))
         return bool(change <= max(_SHARE_OF_ERROR * scatter, share_of_noise * best.noise))
 
     def _at(self, values: np.ndarray) -> Evaluation | None:

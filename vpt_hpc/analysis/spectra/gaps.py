@@ -127,7 +127,7 @@ def _operators(momenta: list[Momentum], modes: Modes, solved: np.ndarray) -> np.
     for index, momentum in enumerate(momenta):
         orbits = Orbits(momentum.sector) if momentum.origin == index else None
         sites = np.argsort(momentum.permutation)
-        for point in np.flatnonzero(solved):
+        for point in np.flatnonzero(solved).tolist():
             if orbits is not None:
                 mode = to_operator(orbits.embed(modes.vectors[point, index]), dims)
             else:
