@@ -106,17 +106,21 @@ def shifted(point: dict[str, float], step: float, settings: dict[str, Any]) -> n
 
 
 def fastest_settings() -> dict[str, Any]:
-    """Of those that run here and give S11 to `TOL`."""
-    points, seconds = sample()[:3], []
+    """Of those that run here and give S11 to `TOL` on the whole sample."""
+    points = sample()[world().rank :: world().size]
     exact = [reflection(point, {}) for point in points]
-    for settings in SETTINGS:
+
+    def seconds(settings: dict[str, Any], count: int) -> float:
         started = perf_counter()
         try:
-            is_right = np.allclose([reflection(p, settings) for p in points], exact, 0, TOL)
+            found = [reflection(point, settings) for point in points[:count]]
+            is_right = np.allclose(found, exact[:count], 0, TOL)
         except Exception:
             is_right = False
-        seconds.append(perf_counter() - started if is_right else np.inf)
-    return SETTINGS[world().allreduce(np.array(seconds)).argmin()]
+        return world().allreduce(perf_counter() - started if is_right else np.inf)
+
+    ranked = sorted(SETTINGS, key=lambda settings: seconds(settings, 2))
+    return next(settings for settings in ranked if np.isfinite(seconds(settings, len(points))))
 
 
 def baseline() -> dict[str, Any]:

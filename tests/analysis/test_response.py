@@ -134,7 +134,8 @@ def test_ranks_agree_with_one_process(ranks_per_group):
             uniform=vpt.Lattice.chain(3).on_sites(np.eye(2, k=1)),
             wave=vpt.Lattice.chain(3).fourier(2 * np.pi / 3, np.eye(2, k=1)),
         ),
-        omega=np.linspace(-3, 3, 21), **solver)[["uniform", "wave"]].to_dataarray().values.tolist()"""
+        omega=np.linspace(-3, 3, 21), **solver
+        )[["uniform", "wave"]].to_dataarray().values.tolist()"""
     code = f"""
 import numpy as np, vpt_hpc as vpt
 layouts = [dict(ranks_per_group={ranks_per_group}, linear=linear) for linear in ("lu", "ilu")]
