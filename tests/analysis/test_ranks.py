@@ -101,23 +101,27 @@ def test_bad_input_on_one_rank_is_raised_on_every_rank():
 
 def test_repeated_sweeps_do_not_leak():
     code = """
-        import gc
-        def resident_mib():
+        import ctypes, gc
+        class Usage(ctypes.Structure):
+            _fields_ = [("counts", ctypes.c_size_t * 10)]
+        usage = ctypes.CDLL(None).mallinfo2
+        usage.restype = Usage
+        def allocated_mib():
             gc.collect()
-            with open("/proc/self/statm") as file:
-                return int(file.read().split()[1]) / 256
+            counts = usage().counts
+            mapped, on_heap = counts[4], counts[7]
+            return (mapped + on_heap) / 2**20
         large, line = vpt.models.xyz((3, 3)), grid | {"Jx": 0.9, "Jy": np.linspace(1, 1.02, 4)}
         result = []
         for _ in range(8):
             vpt.sweep(large, line, linear="lu", order=4, ranks_per_group=2)
             vpt.sweep(large, line, linear="ilu", symmetry="translation+parity", ranks_per_group=2)
-            result.append(resident_mib())
+            result.append(allocated_mib())
     """
     # One leaked matrix or factorisation a round would add 3 MiB or more each time.
-    for sizes in result_on_each_rank(
-        script(code), 2, GLIBC_TUNABLES="glibc.malloc.mmap_threshold=65536"
-    ):
-        assert sizes[-1] - sizes[2] < 8
+    # Resident memory would not do: it also moves with the heap's holes and MPI's shared pages.
+    for sizes in result_on_each_rank(script(code), 2):
+        assert sizes[-1] - sizes[2] < 3
 
 
 def test_petsc_options_reach_the_solver():
