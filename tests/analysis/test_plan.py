@@ -11,9 +11,9 @@ POINT = {"Jx": 0.9, "Jy": 1.1, "Jz": 1, "gamma": 1}
 GIB = 1 << 30
 
 
-def plan(shape, ranks, gib_a_rank, **options):
+def plan(shape, ranks, gib_a_rank, grid=POINT, **options):
     resources = Resources(ranks, min(ranks, 64), min(ranks, 64) * gib_a_rank * GIB)
-    return prepare(vpt.models.xyz(shape), POINT, None, make_options(options), resources).plan
+    return prepare(vpt.models.xyz(shape), grid, None, make_options(options), resources).plan
 
 
 def test_small_blocks_get_lu_and_large_ones_ilu():
@@ -29,6 +29,13 @@ def test_groups_grow_until_the_matrix_fits():
     assert plan((4, 4), 64, 1).groups < plan((4, 4), 64, 64, ranks_per_group=2).groups
     with pytest.raises(vpt.InputError, match='Use linear = "ilu"'):
         plan((4, 4), 2, 64, linear="lu")
+
+
+def test_as_many_anchors_share_a_pass_as_the_memory_has_room_for():
+    cut = POINT | {"Jy": [1 + step / 100 for step in range(26)]}
+    plans = [plan((4, 4), 2, gib, cut) for gib in (6.2, 7.5, 12)]
+    assert [found.budget.lanes for found in plans] == [1, 4, 8]
+    assert all(found.memory <= found.memory_limit for found in plans)
 
 
 def test_index_overflow_is_refused_with_the_remedy():

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 from launch import result_on_each_rank
 
-from vpt_hpc.linalg import engine, iterative, scipy_engine
+from vpt_hpc.linalg import engine, iterative, petsc_engine, scipy_engine
 from vpt_hpc.linalg.iterative import IterativeSolver
 from vpt_hpc.linalg.solvers import DirectSolver
 from vpt_hpc.parallel import Team
@@ -69,6 +69,7 @@ def test_factors_are_recycled_nearby_and_renewed_far_away(operator):
     solver, counts = IterativeSolver(operator), []
     for coupling in (2.0, 2.01, 20.0, 2.02):
         solver.move_to(np.array([1, coupling]))
+        solver.solve(RIGHT_SIDES[:, :1], 0.9 * np.linalg.norm(RIGHT_SIDES[:, 0]))
         counts.append(solver.counts["factorisations"])
     assert counts[0] == counts[1] < counts[2] == counts[3]
 
@@ -81,3 +82,16 @@ def test_a_stall_escalates_and_says_so(caplog, monkeypatch):
         solution = solver.solve(RIGHT_SIDES[:, :1], 1e-8)
     assert "The solver stalled" in caplog.text
     assert solution.failure is None
+
+
+def test_a_guess_that_just_misses_the_target_is_no_stall(monkeypatch):
+    monkeypatch.setattr(petsc_engine, "_LARGE_ROWS", 0)
+    with engine().operator(Team(), SIZE, TERMS, None) as operator:
+        solver = IterativeSolver(operator)
+        solver.move_to(np.array([1.0, 2.0]))
+        # Eisenstat's transformation shrinks the residuals that the lower factor stretches most.
+        factors = operator.diagonal_factors(solver.weights[None], np.array([2.0]))
+        transformation = np.hstack([factors.right_side(row[:, None]) for row in np.eye(SIZE)])
+        residual = np.linalg.svd(transformation)[2][-1:].T
+        assert solver.solve(residual, 0.99).failure is None
+    assert not solver.counts["escalations"]

@@ -21,25 +21,40 @@ THOROUGH_ROWS = 100_000
 """Past this size an iterative solve with a random right side costs as much as the state did."""
 
 
-def sensitivities(
-    solver: Solver, state: np.ndarray, functionals: np.ndarray, damping: float, is_unique: bool
-) -> tuple[np.ndarray, str | None]:
-    """‖L⁻ᵀf‖ for the state and each observable, and the reason if the state is not unique.
+def probes(
+    solver: Solver, state: np.ndarray, functionals: np.ndarray, is_unique: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The right sides of the adjoint solves, only one if they iterate, and their targets.
 
     A second steady state makes the adjoint problem unsolvable for a right side that overlaps it.
     A random one does, by one part in √size. A state that `is_unique` by proof needs none.
     """
     size, team = solver.operator.size, solver.operator.team
     own, noise, observables = state / team.norms(state), solver.operator.noise(), functionals[:, 1:]
-    norms = scales(team, functionals)
     if solver.is_direct:
-        probes, precision = np.column_stack([own, noise, observables]), 1e-3
+        right_sides, precision = np.column_stack([own, noise, observables]), 1e-3
     elif size <= THOROUGH_ROWS or not is_unique:
-        probes, precision = (own + noise)[:, None], 0.01 / np.sqrt(size)
+        right_sides, precision = (own + noise)[:, None], 0.01 / np.sqrt(size)
     else:
-        mixed = own + observables @ (1 / np.where(norms > 0, norms, np.inf))[1:]
-        probes, precision = mixed[:, None], 0.02
-    solution = solver.solve(probes, precision * team.norms(probes), transpose=True)
+        norms = scales(team, functionals)[1:]
+        mixed = own + observables @ (1 / np.where(norms > 0, norms, np.inf))
+        right_sides, precision = mixed[:, None], 0.02
+    return right_sides, precision * team.norms(right_sides)
+
+
+def sensitivities(
+    solver: Solver,
+    state: np.ndarray,
+    functionals: np.ndarray,
+    damping: float,
+    is_unique: bool,
+    guess: np.ndarray | None,
+) -> tuple[np.ndarray, str | None]:
+    """‖L⁻ᵀf‖ for the state and each observable, and the reason if the state is not unique."""
+    size, team = solver.operator.size, solver.operator.team
+    norms = scales(team, functionals)
+    right_sides, targets = probes(solver, state, functionals, is_unique)
+    solution = solver.solve(right_sides, targets, guess=guess, transpose=True)
     found = team.norms(_traceless(team, solution.vectors, functionals[:, 0]))
     unbounded = np.full(len(norms), np.inf)
     if not solver.is_direct:

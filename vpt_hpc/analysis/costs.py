@@ -64,7 +64,7 @@ class Costs:
         is_wide = max(engine().largest_index, self.unknowns) >= 1 << 31
         scalar, index = engine().scalar_bytes, 8 if is_wide else 4
         matrix = self.nonzeros * (scalar + index)
-        factors = 1.5 * scalar * self.factor_entries if linear == "lu" else matrix
+        factors = 1.5 * scalar * self.factor_entries if linear == "lu" else 6 * self.nonzeros
         work = _WORK_VECTORS * scalar * self.unknowns
         # A rank receives the entries of a vector that its rows touch, which is most of them.
         exchange = 24 * self.unknowns * min(1, 8 / ranks) * (ranks > 1)

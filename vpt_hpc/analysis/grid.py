@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -27,6 +28,7 @@ class Grid:
     def count(self) -> int:
         return prod(self.sizes.values())
 
+    @cached_property
     def places(self) -> np.ndarray:
         """The points in a unit cube, by rank along each parameter so that spacing is even."""
         ranks = [np.unique(column, return_inverse=True)[1] for column in self.values.values()]

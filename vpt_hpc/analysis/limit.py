@@ -72,7 +72,7 @@ def long_time_limit(
     The steps keep every conserved quantity, and average out what oscillates for ever.
     """
     operator, unshifted = solver.operator, np.append(weights, 0)
-    floor = 20 * np.finfo(float).eps * (1 + np.sqrt(abs(unshifted @ operator.metric() @ unshifted)))
+    floor = 20 * np.finfo(float).eps * (1 + operator.row_norm(unshifted))
     solver.move_to(np.append(weights, -STEP_RATE))
     for _ in range(_MAX_STEPS):
         rate = operator.apply(unshifted, state)

@@ -1,6 +1,6 @@
 """Choosing the solver, the rank layout and the basis size, and refusing what cannot fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -24,6 +24,8 @@ _MAX_SERIES = 2000
 _SNAPSHOT_BASIS = 140
 _SERIES_IN_A_BASIS, _LEAST_SERIES_BASIS = 6, 190
 USUAL_SERIES = 45
+_LANES, _VECTORS_A_LANE = (8, 4, 2), 12
+_ROWS_WORTH_LANES = 10_000
 
 
 @dataclass(frozen=True)
@@ -45,12 +47,16 @@ class Resources:
 
 @dataclass(frozen=True)
 class Workload:
-    """`directions` counts the terms that vary. `point_bytes` is what each point's answer takes."""
+    """`directions` counts the terms that vary. `point_bytes` is what each point's answer takes.
+
+    `has_lanes` marks work whose anchors can be iterated several at once.
+    """
 
     points: int
     directions: int
     functionals: int
     point_bytes: int
+    has_lanes: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,6 +98,11 @@ def make_plan(
             if room >= least and fixed <= limit:
                 _check_indices(sector, costs, ranks, resources.any_indices)
                 memory = fixed + usual * costs.vector_bytes(ranks)
+                if (method, linear, budget.series) == ("multipoint", "ilu", 1):
+                    lanes = _lanes(costs, work, room - usual)
+                    taken = _VECTORS_A_LANE * (lanes - 1)
+                    budget = replace(_budget(method, 1, work, room - taken)[0], lanes=lanes)
+                    memory += taken * costs.vector_bytes(ranks)
                 groups = resources.ranks // ranks
                 return Plan(method, linear, order, budget, groups, memory, limit, room - usual)
             needs.append((fixed + least * costs.vector_bytes(ranks), ranks, linear))
@@ -169,6 +180,14 @@ def _budget(method: str, series: int, work: Workload, room: int) -> tuple[Budget
         copies * least,
         copies * usual,
     )
+
+
+def _lanes(costs: Costs, work: Workload, spare: int) -> int:
+    """How many anchors to iterate at once, with room for `spare` more vectors."""
+    if not work.has_lanes or costs.unknowns <= _ROWS_WORTH_LANES:
+        return 1
+    most = min(1 + spare // _VECTORS_A_LANE, 2 * work.points - 1)
+    return next((lanes for lanes in _LANES if lanes <= most), 1)
 
 
 def _check_indices(sector: Sector, costs: Costs, ranks: int, any_indices: bool) -> None:

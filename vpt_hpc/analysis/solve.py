@@ -86,7 +86,7 @@ def fill_table(
         show = stack.enter_context(progress(task.grid.count, show_progress and world.rank == 0))
         group = stack.enter_context(grouped(world, task.plan.groups, show, journal.is_stopping))
         orbits = stack.enter_context(shared_orbits(task.sector, world))
-        points = _region(task.grid.places(), table.pending, group)
+        points = _region(task.grid.places, table.pending, group)
 
         def heartbeat() -> None:
             if group.team.size == 1:
@@ -136,6 +136,7 @@ def _cover(problem: SteadyProblem, points: np.ndarray, group: Group, journal: Jo
         plan.method,
         plan.budget,
         lambda point, vectors: journal.save_anchor(operator, point, vectors),
+        problem.head_start,
     )
     with group.working():
         for point, vectors in journal.anchors(operator) if table.pending[points].any() else ():

@@ -41,18 +41,19 @@ class SteadyProblem:
         self.task, self.solver, self.table, self._orbits = task, solver, table, orbits
         self.operator, self.team = solver.operator, solver.operator.team
         self.weights, self.damping = task.liouvillian.weights, task.liouvillian.damping
-        self.places, self.pending = task.grid.places(), table.pending
+        self.places, self.pending = task.grid.places, table.pending
         self.functionals = task.readout.functionals(orbits, self.operator.rows)
         self.must_audit = np.zeros(len(self.places), bool)
         self._is_sure = task.liouvillian.surely_unique
         term_weights = [generator.weights for generator in task.liouvillian.generators]
         self.must_audit[trust.sentinels(self.places, term_weights, self._is_sure)] = True
-        typical = np.abs(self.weights).mean(axis=0)
-        row_norm = np.sqrt(abs(typical @ self.operator.metric() @ typical))
-        self.resolution = task.options.tol / (8 * max(float(row_norm), 10))
+        row_norm = self.operator.row_norm(np.abs(self.weights).mean(axis=0))
+        self.resolution = task.options.tol / (8 * max(row_norm, 10))
         self._trace = self.functionals[:, 0]
         self._spans = np.ptp(self.weights, axis=0)
         self._latest_state: np.ndarray | None = None
+        self._state_starts: dict[int, np.ndarray] = {}
+        self._audit_starts: dict[int, np.ndarray] = {}
         self._latest_attempt: (
             tuple[Callable[[], object], np.ndarray, reduced.ReducedStates] | None
         ) = None
@@ -105,6 +106,35 @@ class SteadyProblem:
         return reduced.given_states(
             space, self.weights[points], series.coefficients(steps) @ terms.T
         )
+
+    def head_start(self, points: np.ndarray, space: Subspace | None, expand: bool) -> None:
+        """Iterate at once at the next anchors, which then need only be checked."""
+        if len(points := points[self.damping[points] > 0]) < 2:
+            return
+        guesses = np.empty((len(self._trace), len(points)), order="F")
+        for column, point in enumerate(points):
+            guesses[:, column] = self._guess(point, space)
+        right_sides = np.broadcast_to(self._right_side(), guesses.shape)
+        targets = self._allowed(points) * (_SNAPSHOT_MARGIN if expand else 1)
+        found = self.solver.head_starts(self.weights[points], right_sides, targets, guesses)
+        self._state_starts = dict(zip(points.tolist(), found.T, strict=True))
+        if len(audited := points[self.must_audit[points]]) < 2:
+            return
+        probes = [
+            audit.probes(
+                self.solver, self._state_starts[point], self.functionals, self._is_sure[point]
+            )
+            for point in audited
+        ]
+        right_sides, targets = map(np.hstack, zip(*probes, strict=True))
+        found = self.solver.head_starts(
+            self.weights[audited],
+            right_sides,
+            targets,
+            np.zeros(right_sides.shape, order="F"),
+            transpose=True,
+        )
+        self._audit_starts = dict(zip(audited.tolist(), found.T[:, :, None], strict=True))
 
     def anchor(self, point: int, space: Subspace | None, expand: bool) -> np.ndarray:
         self.solver.heartbeat()
@@ -178,18 +208,15 @@ class SteadyProblem:
     ) -> tuple[np.ndarray, str | None]:
         """The state with its residual and sensitivities stored, or a reason to flag it."""
         table, tol = self.table, self.task.options.tol
-        state = self._latest_state
         if not self.damping[point]:
             return self._trace, trust.NO_DAMPING
         self.solver.move_to(self.weights[point])
         needs_audit = self._is_due_an_audit(point, is_recycled=space is not None or margin < 1)
+        state = self._state_starts.pop(point, None)
+        state = self._guess(point, space) if state is None else state
         if space is not None and not self.solver.is_direct:
-            estimates, row = self._estimate(space, point)
-            if np.isfinite(estimates.residuals[row]):
-                state = space.basis.combine(estimates.coordinates[row])
-            known = np.maximum(table.sensitivities[point], estimates.sensitivities[row])
-            needs_audit |= known[0] * self.damping[point] > _SUSPICIOUS_SENSITIVITY
-            table.sensitivities[point] = known
+            known = table.sensitivities[point, 0]
+            needs_audit |= known * self.damping[point] > _SUSPICIOUS_SENSITIVITY
 
         target = tol * self.damping[point] * (1e-3 if self.solver.is_direct else margin)
         state, failure = self._converge(point, state, target)
@@ -220,6 +247,24 @@ class SteadyProblem:
         is_cheap = self.solver.is_direct or (is_early and self.operator.size <= audit.THOROUGH_ROWS)
         return is_cheap or self.must_audit[point] or not is_multipoint
 
+    def _guess(self, point: int, space: Subspace | None) -> np.ndarray:
+        """Where an iteration starts. Also stores the sensitivities that the subspace shows."""
+        if space is not None and not self.solver.is_direct:
+            estimates, row = self._estimate(space, point)
+            known = self.table.sensitivities[point]
+            np.maximum(known, estimates.sensitivities[row], out=known)
+            if np.isfinite(estimates.residuals[row]):
+                return space.basis.combine(estimates.coordinates[row])
+        if self._latest_state is not None:
+            return self._latest_state
+        return self._trace / self.team.norms(self._trace) ** 2
+
+    def _right_side(self) -> np.ndarray:
+        right_side = np.zeros((len(self._trace), 1))
+        if self.operator.rows.start == 0 and len(right_side):
+            right_side[0] = -1 / self._trace[0]
+        return right_side
+
     def _estimate(self, space: Subspace, point: int) -> tuple[reduced.ReducedStates, int]:
         """Reduced states that include the point's, and its row. The attempt it failed has them."""
         if self._latest_attempt is not None:
@@ -229,14 +274,10 @@ class SteadyProblem:
         return self.reduced_states(space, np.array([point])), 0
 
     def _converge(
-        self, point: int, guess: np.ndarray | None, target: float
+        self, point: int, state: np.ndarray, target: float
     ) -> tuple[np.ndarray, str | None]:
         """Solve until ‖Lρ‖ at unit trace, which the border can hide, is below the target."""
-        right_side = np.zeros((len(self._trace), 1))
-        if self.operator.rows.start == 0 and len(right_side):
-            right_side[0] = -1 / self._trace[0]
-        state = self._trace / self.team.norms(self._trace) ** 2 if guess is None else guess
-        goal = target
+        right_side, goal = self._right_side(), target
         for _ in range(3):
             solution = self.solver.solve(right_side, goal, guess=state[:, None])
             with np.errstate(all="ignore"):
@@ -253,7 +294,12 @@ class SteadyProblem:
 
     def _audit(self, point: int, state: np.ndarray) -> str | None:
         found, reason = audit.sensitivities(
-            self.solver, state, self.functionals, self.damping[point], self._is_sure[point]
+            self.solver,
+            state,
+            self.functionals,
+            self.damping[point],
+            self._is_sure[point],
+            self._audit_starts.pop(point, None),
         )
         self.table.audited[point], self.table.sensitivities[point] = True, found
         return reason

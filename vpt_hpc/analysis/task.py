@@ -71,7 +71,7 @@ def prepare(
     liouvillian = Liouvillian(model, grid.values, grid.count)
     sector = steady_sector(liouvillian, options.symmetry)
     is_auto = isinstance(options.symmetry, str) and options.symmetry == "auto"
-    if is_auto and hides_steady_states(sector, liouvillian, grid.places()):
+    if is_auto and hides_steady_states(sector, liouvillian, grid.places):
         sector = steady_sector(liouvillian, "none")
     if initial_state is not None:
         sector, initial_state = place_initial_state(initial_state, sector, is_auto)
@@ -88,7 +88,9 @@ def prepare(
     returns_states, keep_vectors = keep_vectors, keep_vectors or derived.response is not None
     costs = Costs.of(sector, liouvillian.terms, liouvillian.weights)
     point_bytes = 200 + 64 * readout.count + 16 * sector.size * keep_vectors
-    work = Workload(grid.count, len(liouvillian.terms) - 1, readout.count, point_bytes)
+    work = Workload(
+        grid.count, len(liouvillian.terms) - 1, readout.count, point_bytes, has_lanes=True
+    )
     # Whoever gives an initial state expects degenerate points, and only a full solve sees them all.
     is_open = options.method == "auto" and options.order is None
     needs_full = is_open and initial_state is not None and not liouvillian.surely_unique.all()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from . import lockstep
 from .operator import Iteration, Operator, Preconditioner
 from .solvers import ROUNDING, Solution, Solver
 
@@ -33,6 +34,8 @@ _REACH = 0.35
 """Old factors cost few extra iterations while A has moved by less than this much of their shift."""
 _SMALL_ROWS, _SMALL_CACHE = 50_000, 32
 _ROOM_FOR_FILL = 1000
+_MARGIN = 0.7
+"""A head start aims below its target, as its recurrence knows only a transformed residual."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +66,8 @@ class IterativeSolver(Solver):
         self._restart = int(np.clip(spare_vectors, 10, 300))
         self._strategies = [s for s in _ESCALATION if is_roomy or not s.fill]
         self._level = self._highest_level = 0
-        self._shift_per_coupling = 0.8
-        self._metric = operator.metric()
+        self._shift_per_coupling = 0.8 if operator.size < _SMALL_ROWS else 0.95
+        self._uses_lanes = True
         # Anchors jump about a region, so small matrices keep the factors of several places.
         is_small = is_roomy and operator.team.size == 1 and operator.size < _SMALL_ROWS
         self._capacity = _SMALL_CACHE if is_small else 1
@@ -72,13 +75,15 @@ class IterativeSolver(Solver):
 
     def move_to(self, weights: np.ndarray) -> None:
         self.weights = weights
+
+    def _remoteness(self, factors: _Factors) -> float:
+        return self.operator.row_norm(self.weights - factors.weights) / factors.shift
+
+    def _nearest_factors(self) -> _Factors:
         self._kept.sort(key=self._remoteness)
         if not self._kept or self._remoteness(self._kept[0]) > _REACH:
             self._renew()
-
-    def _remoteness(self, factors: _Factors) -> float:
-        step = self.weights - factors.weights
-        return float(np.sqrt(abs(step @ self._metric @ step))) / factors.shift
+        return self._kept[0]
 
     def _discard(self, keep: int) -> None:
         while len(self._kept) > keep:
@@ -128,12 +133,11 @@ class IterativeSolver(Solver):
         residual, norm = self._residual(b, x, transpose)
         first_level = self._level
         while norm > target:
-            if not self._kept:
-                self._renew()
+            preconditioner = self._nearest_factors().preconditioner
             start, start_residual = self._made_generic(x, residual, float(norm), transpose)
             restart = self._restart if self._strategies[self._level].uses_gmres else None
             goal = max(0.9 * target, 1e-14 * float(norm))
-            step, iterations, reason = self._kept[0].preconditioner.iterate(
+            step, iterations, reason = preconditioner.iterate(
                 self.weights,
                 start_residual,
                 Iteration(goal, _CYCLE, restart, self.heartbeat),
@@ -141,7 +145,7 @@ class IterativeSolver(Solver):
             )
             self.counts["iterations"] += iterations
             new_residual, new_norm = self._residual(b, start + step, transpose)
-            has_stalled = new_norm > max(norm / 10, target)
+            has_stalled = new_norm > max(norm / (10 if reason else 2), target)
             if new_norm < norm:
                 x, residual, norm = start + step, new_residual, new_norm
             if has_stalled and norm <= self._rounding_floor(x):
@@ -153,9 +157,49 @@ class IterativeSolver(Solver):
                 return x, float(norm), f"a stalled iteration ({reason})"
         return x, float(norm), None
 
+    def head_starts(
+        self,
+        weights: np.ndarray,
+        right_sides: np.ndarray,
+        targets: np.ndarray,
+        guesses: np.ndarray,
+        transpose: bool = False,
+    ) -> np.ndarray:
+        count, team = len(weights), self.operator.team
+        if count < 2 or self._level or not self._uses_lanes or not self.operator.has_lanes:
+            return guesses
+        # The kernels take a power of two, so some lanes may idle on a zero right side.
+        lanes = np.arange(1 << (count - 1).bit_length()) % count
+        residuals, shifts = np.zeros((len(guesses), len(lanes))), np.empty(count)
+        for lane in range(count):
+            self.move_to(weights[lane])
+            shifts[lane] = self._nearest_factors().shift
+            residuals[:, lane], _ = self._residual(
+                right_sides[:, lane], guesses[:, lane], transpose
+            )
+        factors = self.operator.diagonal_factors(weights[lanes], shifts[lanes], transpose)
+        residuals = factors.right_side(residuals)
+        before = team.broadcast(team.norms(residuals))
+        goals = np.maximum(_MARGIN * targets[lanes], 1e-13 * before)
+        steps, iterations, after = lockstep.iterate(
+            factors.multiply, residuals, self.operator.noise(), goals, _CYCLE, team, self.heartbeat
+        )
+        self.counts["iterations"] += int(iterations.sum())
+        if stalled := np.count_nonzero((iterations == _CYCLE) & ~(after <= before / 10)):
+            self._uses_lanes = False
+            self._say(f"The solver stalled at {stalled} of {count} points: taking them in turn.")
+        steps = factors.solution(steps)
+        for lane in np.flatnonzero(after < before):
+            guesses[:, lane] += steps[:, lane]
+        return guesses
+
+    def _say(self, message: str) -> None:
+        if self.operator.team.rank == 0:
+            logging.getLogger("vpt_hpc").warning(message)
+
     def _rounding_floor(self, x: np.ndarray) -> float:
         """No solver gets far below the rounding error of A x, so none should escalate there."""
-        size = np.sqrt(abs(self.weights @ self._metric @ self.weights)) + 1
+        size = self.operator.row_norm(self.weights) + 1
         return float(4 * np.finfo(float).eps * size * self.operator.team.norms(x))
 
     def _made_generic(
@@ -176,11 +220,9 @@ class IterativeSolver(Solver):
                 return False
             self._level += 1
             self.counts["escalations"] += 1
-            if self._level > self._highest_level and self.operator.team.rank == 0:
+            if self._level > self._highest_level:
                 trying = self._strategies[self._level].description
-                logging.getLogger("vpt_hpc").warning(
-                    f"The solver stalled ({reason}): trying {trying}."
-                )
+                self._say(f"The solver stalled ({reason}): trying {trying}.")
             self._highest_level = max(self._highest_level, self._level)
         self._discard(keep=0)
         return True

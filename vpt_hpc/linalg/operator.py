@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,8 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from ..parallel import Team
+from .diagonal_ilu import DiagonalFactors
+from .triangles import Triangles
 
 _SAMPLED_ROWS = 2000
 
@@ -43,7 +46,8 @@ class Operator(ABC):
             self._matrices.append(self._store(border))
 
     def _all_weights(self, weights: np.ndarray, border: bool = True) -> np.ndarray:
-        return np.append(weights, float(border))[: len(self._matrices)]
+        last = np.full((*weights.shape[:-1], len(self._matrices) - self.term_count), float(border))
+        return np.concatenate([weights, last], axis=-1)
 
     def _weighted(self, weights: np.ndarray, border: bool = True) -> list[tuple[float, Any]]:
         pairs = zip(self._all_weights(weights, border).tolist(), self._matrices, strict=True)
@@ -75,10 +79,15 @@ class Operator(ABC):
         total, count = self.team.sum([squares.sum() - strongest.sum(), len(strongest)])
         return float(np.sqrt(max(total, 0) / count))
 
+    @cached_property
     def metric(self) -> np.ndarray:
-        """G such that wᵀGw is the mean squared norm of a row of Σ w_k T_k."""
+        """G such that wᵀGw is the mean squared norm of a row of Σ w_k T_k. Collective at first."""
         products = [[(left * right).sum() for right in self._samples] for left in self._samples]
         return self.team.sum(products) / self.team.sum(len(self._sampled))
+
+    def row_norm(self, weights: np.ndarray) -> float:
+        """The root mean square of the norms of the rows of Σ w_k T_k."""
+        return float(np.sqrt(abs(weights @ self.metric @ weights)))
 
     def noise(self) -> np.ndarray:
         """A random unit vector: the same on every call and in every run on as many ranks."""
@@ -111,8 +120,26 @@ class Operator(ABC):
     def precondition(self, weights: np.ndarray, shift: float, fill: int) -> "Preconditioner":
         """An incomplete LU of A(w) − shift, with the given level of fill."""
 
+    @property
+    def has_lanes(self) -> bool:
+        """Whether several points may be iterated at once, on `diagonal_factors`."""
+        return self._triangles.has_few_values
+
+    def diagonal_factors(
+        self, weights: np.ndarray, shifts: np.ndarray, transpose: bool = False
+    ) -> DiagonalFactors:
+        """Diagonal ILU of A(w) − shift, with a lane for each row w of `weights`."""
+        return DiagonalFactors(self._triangles, self._all_weights(weights), shifts, transpose)
+
+    @cached_property
+    def _triangles(self) -> Triangles:
+        return Triangles(map(self._csr_arrays, self._matrices), self.team, self.rows)
+
     @abstractmethod
-    def close(self) -> None: ...
+    def _csr_arrays(self, matrix: Any) -> tuple[np.ndarray, ...]: ...
+
+    def close(self) -> None:
+        vars(self).pop("_triangles", None)
 
     def __enter__(self) -> Self:
         return self

@@ -27,7 +27,6 @@ from .petsc_objects import (
     failure_of,
     through_vectors,
 )
-from .triangles import Triangles
 
 _MUMPS_SINGULAR = -6, -10
 _MUMPS_SHORT_OF_WORKSPACE = -8, -9, -14, -15, -17, -20
@@ -48,8 +47,6 @@ class PetscOperator(Operator):
         self._assembled: Any = None
         self._direct: Any = None
         self._preconditioners: list[Any] = []
-        self._triangles: Triangles | None = None
-        self._outside: list[Any] = []
 
     def _store(self, rows: sp.csr_array) -> Any:
         indices = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
@@ -164,33 +161,36 @@ class PetscOperator(Operator):
             return np.array(solutions.getDenseArray().real, order="F"), failure
 
     def precondition(self, weights: np.ndarray, shift: float, fill: int) -> Preconditioner:
-        is_chosen = any("pc_" in name for name in PETSc.Options().getAll())
         made: Preconditioner
-        if fill or is_chosen or self.size <= _LARGE_ROWS:
+        if fill or self.size <= _LARGE_ROWS or _has_options("pc_"):
             made = LibraryIlu(self._assemble(weights, shift), self._weighted, fill)
         else:
-            made = DiagonalIlu(self._split(), self._outside, self._all_weights, weights, shift)
+            factors = self.diagonal_factors(weights[None], np.array([shift]))
+            made = DiagonalIlu(self.team, self.layout, factors, self._all_weights)
         self._preconditioners = [*(old for old in self._preconditioners if old.is_open), made]
         return made
 
-    def _split(self) -> Triangles:
-        if self._triangles is None:
-            local = PETSc.Mat.InfoType.LOCAL
-            capacity = sum(int(matrix.getInfo(local)["nz_used"]) for matrix in self._matrices)
-            terms = (matrix.getValuesCSR() for matrix in self._matrices)
-            self._triangles = Triangles(terms, self.rows, self.size, capacity)
-            while self._triangles.outside:
-                self._outside.append(self._store(self._triangles.outside.pop(0)))
-        return self._triangles
+    @property
+    def has_lanes(self) -> bool:
+        """Lanes bypass the KSP, so they give way to any option that is meant for it."""
+        return not (_has_options("pc_") or _has_options("ksp_")) and super().has_lanes
+
+    def _csr_arrays(self, matrix: Any) -> tuple[np.ndarray, ...]:
+        return matrix.getValuesCSR()
 
     def close(self) -> None:
         for preconditioner in self._preconditioners:
             preconditioner.close()
-        held = [self._direct, self._assembled, *self._matrices, *self._outside]
+        held = [self._direct, self._assembled, *self._matrices]
         for petsc_object in [*held, self._input, self._output, self._scratch]:
             if petsc_object is not None:
                 petsc_object.destroy()
-        self._preconditioners, self._triangles = [], None
+        self._preconditioners = []
+        super().close()
+
+
+def _has_options(kind: str) -> bool:
+    return any(kind in name for name in PETSc.Options().getAll())
 
 
 def _version(numbers: tuple[int, ...]) -> str:

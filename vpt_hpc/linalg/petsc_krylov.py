@@ -1,24 +1,26 @@
 """PETSc's Krylov solvers with two kinds of ILU. Across ranks both are block Jacobi."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..parallel import Team
+from .diagonal_ilu import DiagonalFactors
 from .operator import Iteration, Preconditioner
 from .petsc_objects import WeightedSum, default_options, failure_of, through_vectors
-from .triangles import LOWER, UPPER, Triangles
 
 
 class _Krylov(Preconditioner):
-    """A KSP whose operator is the shell around `context`, laid out like the matrix `like`."""
+    """A KSP whose operator is the shell around `context`. `layout` is its local and whole size."""
 
-    def __init__(self, like: Any, context: Any) -> None:
-        self._pair = like.createVecs()
-        self._shell = PETSc.Mat().createPython(like.getSizes(), context, comm=like.comm)
+    def __init__(self, comm: Any, layout: tuple[int, int], context: Any) -> None:
+        self._shell = PETSc.Mat().createPython((layout, layout), context, comm=comm)
         self._shell.setUp()
-        self._ksp = PETSc.KSP().create(like.comm)
+        self._pair = self._shell.createVecs()
+        self._ksp = PETSc.KSP().create(comm)
         self._ksp.setMonitor(self._listen)
         self._owned = [self._ksp, self._shell, *self._pair]
         self._method: tuple[str, int] | None = None
@@ -74,7 +76,7 @@ class LibraryIlu(_Krylov):
     ) -> None:
         scratch = shifted.createVecLeft()
         self._sum, self._weighted = WeightedSum(scratch), weighted
-        super().__init__(shifted, self._sum)
+        super().__init__(shifted.comm, shifted.getSizes()[0], self._sum)
         self._owned.append(scratch)
         self._ksp.setOperators(self._shell, shifted)
         pc = self._ksp.pc
@@ -105,57 +107,44 @@ class LibraryIlu(_Krylov):
 class DiagonalIlu(_Krylov):
     """The KSP sees D(D + L)⁻¹A(D + U)⁻¹, and needs no preconditioner of its own.
 
-    `outside` has each term's entries between ranks. `all_weights` adds the border's weight.
+    The factors have one lane. `all_weights` adds the border's weight.
     """
 
     def __init__(
         self,
-        triangles: Triangles,
-        outside: list[Any],
+        team: Team,
+        layout: tuple[int, int],
+        factors: DiagonalFactors,
         all_weights: Callable[[np.ndarray], np.ndarray],
-        weights: np.ndarray,
-        shift: float,
     ) -> None:
-        super().__init__(outside[0], self)
-        self._triangles, self._outside, self._all_weights = triangles, outside, all_weights
-        self._halo = outside[0].createVecs()
-        self._owned += self._halo
+        super().__init__(team.comm or PETSc.COMM_SELF, layout, self)
+        self._team = team
+        self._factors, self._all_weights = factors, all_weights
         self._ksp.setOperators(self._shell)
         self._ksp.pc.setType("none")
-        self._pivots = triangles.pivots(all_weights(weights), shift)
-        self._work = np.empty((2, len(self._pivots)))
-        self._move_to(weights, transpose=False)
-
-    def _move_to(self, weights: np.ndarray, transpose: bool) -> None:
-        self._weights, self._transpose = self._all_weights(weights), transpose
-        self._remainder = self._weights @ self._triangles.diagonals - 2 * self._pivots
-
-    def _solved(self, side: int, vector: np.ndarray) -> np.ndarray:
-        self._triangles.solve(side, self._weights, self._pivots, vector, self._transpose)
-        return vector
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
-        return self._triangles.invert(self._weights, self._pivots, vector, False)
+        return self._factors.invert(vector)
 
     def mult(self, _: Any, vector: Any, result: Any) -> None:
-        """With A = (D + L) + (D + U) + the remainder, no product with L or U is left."""
-        (upper, lower), (sent, received) = self._work, self._halo
-        upper[:] = vector.array_r.real
-        np.multiply(self._remainder, self._solved(UPPER, upper), out=lower)
-        lower += vector.array_r.real
-        if self._shell.comm.size > 1:
-            sent.array[:] = upper
-            for weight, matrix in zip(self._weights, self._outside, strict=True):
-                (matrix.multTranspose if self._transpose else matrix.mult)(sent, received)
-                received.scale(weight)
-                lower += received.array_r.real
-        upper += self._solved(LOWER, lower)
-        np.multiply(self._pivots, upper, out=result.array)
+        block = np.ascontiguousarray(vector.array_r.real)[:, None]
+        if np.isrealobj(result.array):
+            self._factors.multiply(block, result.array[:, None])
+        else:
+            self._factors.multiply(block, image := np.empty(block.shape))
+            result.array[:] = image[:, 0]
 
     def iterate(
         self, weights: np.ndarray, right_side: np.ndarray, settings: Iteration, transpose: bool
     ) -> tuple[np.ndarray, int, str | None]:
-        self._move_to(weights, transpose)
-        transformed = self._pivots * self._solved(LOWER, right_side.copy())
+        self._factors.move_to(self._all_weights(weights[None]), transpose)
+        transformed = self._factors.right_side(right_side[:, None])
+        # The transformed residual can pass where the true one just fails, so insist on progress.
+        norm = float(self._team.norms(transformed[:, 0]))
+        settings = replace(settings, target=min(settings.target, norm / 4))
         solution, iterations, failure = self._run(self._ksp.solve, transformed, settings)
-        return self._solved(UPPER, solution), iterations, failure
+        return self._factors.solution(solution)[:, 0], iterations, failure
+
+    def close(self) -> None:
+        super().close()
+        vars(self).pop("_factors", None)

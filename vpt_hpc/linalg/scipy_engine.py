@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,6 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 from .operator import Engine, Iteration, Operator, Preconditioner
-from .triangles import Triangles
 
 _DENSE_ROWS, _DENSE_ROW_LENGTH = 6000, 16
 """Small blocks with long rows fill in almost completely, and LAPACK then beats SuperLU."""
@@ -52,8 +50,12 @@ class ScipyOperator(Operator):
     def precondition(self, weights: np.ndarray, shift: float, fill: int) -> Preconditioner:
         return ScipyPreconditioner(self, weights, shift, fill)
 
+    def _csr_arrays(self, matrix: sp.csr_array) -> tuple[np.ndarray, ...]:
+        return matrix.indptr, matrix.indices, matrix.data
+
     def close(self) -> None:
         self._matrices.clear()
+        super().close()
 
 
 class ScipyPreconditioner(Preconditioner):
@@ -67,10 +69,7 @@ class ScipyPreconditioner(Preconditioner):
             factors = spla.spilu(shifted, 1e-3, 30, permc_spec="NATURAL", diag_pivot_thresh=0)
             self._solve = lambda vector, transpose: factors.solve(vector, "NT"[transpose])
         else:
-            matrix, one = operator.assembled(weights), np.ones(1)
-            arrays = matrix.indptr, matrix.indices, matrix.data
-            triangles = Triangles([arrays], operator.rows, operator.size, matrix.nnz)
-            self._solve = partial(triangles.invert, one, triangles.pivots(one, shift))
+            self._solve = operator.diagonal_factors(weights[None], np.array([shift])).invert
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
         return self._solve(vector, False)

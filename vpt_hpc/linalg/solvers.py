@@ -47,6 +47,20 @@ class Solver(ABC):
     ) -> Solution:
         """Bring the residual norm of each column to `target`, or as near as rounding allows."""
 
+    def head_starts(
+        self,
+        weights: np.ndarray,
+        right_sides: np.ndarray,
+        targets: np.ndarray,
+        guesses: np.ndarray,
+        transpose: bool = False,
+    ) -> np.ndarray:
+        """Better guesses for solves at several points, one a row of `weights`, where that pays.
+
+        They may overwrite `guesses`. Only `solve` vouches for a vector.
+        """
+        return guesses
+
     def _residual(
         self, b: np.ndarray, x: np.ndarray, transpose: bool
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -1,175 +1,124 @@
-"""Diagonal ILU, M = (D + L) D⁻¹ (D + U), for matrices whose cost is their trip through memory.
+"""This rank's rows of Σ w_k T_k, for any w, in six bytes an entry.
 
-L and U are the strict triangles of this rank's own block of A, so only D is computed, and nothing
-is assembled when the point moves. By Eisenstat's trick (SIAM J. Sci. Stat. Comput. 2, 1, 1981),
-the two triangular solves then give the product with A for free: half the work of PETSc's ILU.
-PETSc's own version of the trick cannot take a shifted diagonal.
+A lattice's terms have a few dozen distinct values among millions of entries. So an entry holds a
+*code* in place of its value and term, and a small table gives each code's weighted value.
 """
 
 from collections.abc import Iterable
 
 import numpy as np
-import scipy.sparse as sp
+import pandas as pd
 
 from symmetry.kernels import compiled
 
-from .prefetch import prefetch
+from ..parallel import Team
+from .halo import Halo
+from .lanes import empty_block
 
 LOWER, UPPER = 0, 1
-_AHEAD = 128
-"""A large vector is out of cache, so its entries are requested this many matrix entries early."""
+AHEAD = 128
+"""A large vector is out of cache, so its rows are requested this many matrix entries early."""
+_SHORT_CODES = 1 << 16
+_CHUNK = 1 << 16
 
 
 class Triangles:
-    """The terms' diagonals and triangles, and as `outside` their entries in other ranks' columns.
+    """The terms' `diagonals`, and the strict triangles of the rank's own block, in CSR form.
 
-    `terms` yields CSR arrays with global columns, `capacity` entries in all at the most.
+    Entries in other ranks' columns are stored with the lower triangle, where the ghosts of `halo`
+    count as further columns. `terms` yields CSR arrays with global columns. Collective.
     """
 
-    def __init__(
-        self, terms: Iterable[tuple[np.ndarray, ...]], rows: range, size: int, capacity: int
-    ) -> None:
-        capacity += 2 * _AHEAD
-        self._columns, self._values = np.empty(capacity, np.uint32), np.empty(capacity)
-        starts, diagonals, filled = [], [], _AHEAD
-        self.outside: list[sp.csr_array] = []
+    def __init__(self, terms: Iterable[tuple[np.ndarray, ...]], team: Team, rows: range) -> None:
+        counts, coded, diagonals = np.zeros((2, len(rows) + 1), np.uint64), [], []
+        values: list[np.ndarray] = []
         for indptr, indices, data in terms:
-            own, diagonal, outside = _split(
-                indptr, indices, data.real, rows.start, filled, self._columns, self._values
+            diagonals.append(_count(indptr, indices, data.real, rows.start, counts))
+            distinct, codes = _numbered(data.real)
+            is_outside = (indices < rows.start) | (indices >= rows.stop)
+            coded.append(
+                (indptr, indices, codes, sum(map(len, values)), *_numbered(indices[is_outside]))
             )
-            filled = int(own[UPPER, -1])
-            starts.append(own)
-            diagonals.append(diagonal)
-            self.outside.append(sp.csr_array(outside, shape=(len(rows), size)))
-            del indptr, indices, data  # before the next term is copied out
-        self._starts = np.stack(starts, axis=1)
-        self.diagonals = np.array(diagonals)
+            values.append(distinct)
+            del indices, data, codes, is_outside  # before the next term is copied out
+        self.diagonals, self._values = np.array(diagonals), np.concatenate(values)
+        self._terms = np.repeat(np.arange(len(values)), list(map(len, values)))
+        self.has_few_values = all(team.gather(len(self._values) <= _SHORT_CODES))
+        ghosts = np.unique(np.concatenate([term[-2] for term in coded]))
+        self.halo = Halo(team, rows, ghosts)
 
-    def pivots(self, weights: np.ndarray, shift: float) -> np.ndarray:
-        """D for A − shift, taking A's off-diagonal part as antisymmetric, as a commutator is."""
-        pivots = weights @ self.diagonals - shift
-        _add_fill(self._starts[LOWER], self._columns, self._values, weights, pivots)
-        return pivots
+        counts[LOWER, 0] = AHEAD
+        self.starts = np.cumsum(counts, out=counts.ravel()).reshape(counts.shape)
+        capacity, cursors = int(self.starts[UPPER, -1]) + AHEAD, self.starts.copy()
+        self.columns = np.zeros(capacity, np.uint32)
+        self.codes = np.zeros(capacity, _code_type(len(self._values)))
+        while coded:
+            *term, own_ghosts, ghost_codes = coded.pop(0)
+            outside = (len(rows) + np.searchsorted(ghosts, own_ghosts)).astype(np.uint32)[
+                ghost_codes
+            ]
+            _place(*term, outside, rows.start, cursors, self.columns, self.codes)
 
-    def invert(
-        self, weights: np.ndarray, pivots: np.ndarray, vector: np.ndarray, transpose: bool
-    ) -> np.ndarray:
-        """M⁻¹ @ vector, or the same for Mᵀ."""
-        vector = vector.copy()
-        self.solve(LOWER, weights, pivots, vector, transpose)
-        vector *= pivots
-        self.solve(UPPER, weights, pivots, vector, transpose)
-        return vector
+    def table(self, weights: np.ndarray) -> np.ndarray:
+        """Each code's value, with one lane for each row of `weights`."""
+        table = empty_block(len(self._values), len(weights))
+        return np.multiply(self._values[:, None], weights.T[self._terms], out=table)
 
-    def solve(
-        self,
-        side: int,
-        weights: np.ndarray,
-        pivots: np.ndarray,
-        vector: np.ndarray,
-        transpose: bool,
-    ) -> None:
-        """Overwrite the vector with (D + T)⁻¹ times it. T is one triangle of A, or of Aᵀ."""
-        kernel, stored = (_scatter, 1 - side) if transpose else (_gather, side)
-        kernel(
-            self._starts[stored],
-            self._columns,
-            self._values,
-            weights,
-            pivots,
-            vector,
-            side == UPPER,
-        )
+
+def _code_type(count: int) -> type[np.unsignedinteger]:
+    return np.uint16 if count <= _SHORT_CODES else np.uint32
+
+
+def _numbered(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct values and each entry's place among them: np.unique, by hashing."""
+    distinct = np.sort(pd.unique(array))
+    index, codes = pd.Index(distinct), np.empty(len(array), _code_type(len(distinct)))
+    for start in range(0, len(array), _CHUNK):
+        codes[start : start + _CHUNK] = index.get_indexer(array[start : start + _CHUNK])
+    return distinct, codes
 
 
 @compiled
-def _split(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    data: np.ndarray,
-    first: int,
-    filled: int,
-    columns: np.ndarray,
-    values: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    count = len(indptr) - 1
-    starts, diagonal = np.empty((2, count + 1), np.uint64), np.zeros(count)
-    outer_starts = np.zeros_like(indptr)
-    for side in (LOWER, UPPER):
-        for row in range(count):
-            starts[side, row] = filled
-            low, high = (0, row) if side == LOWER else (row + 1, count)
-            for entry in range(indptr[row], indptr[row + 1]):
-                if low <= indices[entry] - first < high:
-                    columns[filled], values[filled] = indices[entry] - first, data[entry]
-                    filled += 1
-        starts[side, count] = filled
-    capacity = len(indices) - (filled - np.int64(starts[LOWER, 0]))
-    outer_columns, outer_values, filled = np.empty(capacity, indices.dtype), np.empty(capacity), 0
-    for row in range(count):
+def _side(row: int, column: int, count: int) -> int:
+    return UPPER if row < column < count else LOWER
+
+
+@compiled
+def _count(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, first: int, counts: np.ndarray
+) -> np.ndarray:
+    """Add each row's entries to `counts`, by side and one place late. Returns the diagonal."""
+    diagonal = np.zeros(len(indptr) - 1)
+    for row in range(len(diagonal)):
         for entry in range(indptr[row], indptr[row + 1]):
             if indices[entry] - first == row:
-                diagonal[row] = data[entry]
-            elif not 0 <= indices[entry] - first < count:
-                outer_columns[filled], outer_values[filled] = indices[entry], data[entry]
-                filled += 1
-        outer_starts[row + 1] = filled
-    return starts, diagonal, (outer_values[:filled], outer_columns[:filled], outer_starts)
+                diagonal[row] += data[entry]
+            else:
+                counts[_side(row, indices[entry] - first, len(diagonal)), row + 1] += np.uint64(1)
+    return diagonal
 
 
 @compiled
-def _add_fill(
-    starts: np.ndarray,
+def _place(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    own_codes: np.ndarray,
+    first_code: int,
+    outside: np.ndarray,
+    first_row: int,
+    cursors: np.ndarray,
     columns: np.ndarray,
-    values: np.ndarray,
-    weights: np.ndarray,
-    pivots: np.ndarray,
+    codes: np.ndarray,
 ) -> None:
-    for row in range(len(pivots)):
-        for term in range(len(weights)):
-            for entry in range(starts[term, row], starts[term, row + 1]):
-                pivots[row] += (weights[term] * values[entry]) ** 2 / pivots[columns[entry]]
-
-
-@compiled
-def _gather(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    weights: np.ndarray,
-    pivots: np.ndarray,
-    vector: np.ndarray,
-    backwards: bool,
-) -> None:
-    ahead = np.uint64(-_AHEAD if backwards else _AHEAD)
-    for step in range(len(vector)):
-        row = len(vector) - 1 - step if backwards else step
-        total = vector[row]
-        for term in range(len(weights)):
-            partial = 0.0
-            for entry in range(starts[term, row], starts[term, row + 1]):
-                prefetch(vector, columns[entry + ahead])
-                partial += values[entry] * vector[columns[entry]]
-            total -= weights[term] * partial
-        vector[row] = total / pivots[row]
-
-
-@compiled
-def _scatter(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    weights: np.ndarray,
-    pivots: np.ndarray,
-    vector: np.ndarray,
-    backwards: bool,
-) -> None:
-    ahead = np.uint64(-_AHEAD if backwards else _AHEAD)
-    for step in range(len(vector)):
-        row = len(vector) - 1 - step if backwards else step
-        vector[row] /= pivots[row]
-        for term in range(len(weights)):
-            known = weights[term] * vector[row]
-            for entry in range(starts[term, row], starts[term, row + 1]):
-                prefetch(vector, columns[entry + ahead])
-                vector[columns[entry]] -= values[entry] * known
+    """`outside` has the new column of each entry in other ranks' columns, in their order."""
+    count, passed = len(indptr) - 1, 0
+    for row in range(count):
+        for entry in range(indptr[row], indptr[row + 1]):
+            column = indices[entry] - first_row
+            if column != row:
+                side = _side(row, column, count)
+                if not 0 <= column < count:
+                    column, passed = outside[passed], passed + 1
+                place = np.int64(cursors[side, row])
+                cursors[side, row] = place + 1
+                columns[place], codes[place] = column, first_code + own_codes[entry]

@@ -26,15 +26,22 @@ _ANCHORS_A_ROUND = 16
 
 @dataclass(frozen=True)
 class Budget:
-    """How many vectors come from one anchor, fit in a multipoint subspace, and are kept in all."""
+    """How many vectors come from one anchor, fit in a multipoint subspace, and are kept in all.
+
+    `lanes` is how many anchors can be iterated at once.
+    """
 
     series: int
     basis: int
     kept: int
+    lanes: int = 1
 
 
 class Covering:
-    """`on_anchor` is told of each multipoint anchor's vectors, so that they can be saved."""
+    """`on_anchor` is told of each multipoint anchor's vectors, so that they can be saved.
+
+    `head_start` is told beforehand of the anchors that share lanes, like `Problem.anchor` of one.
+    """
 
     def __init__(
         self,
@@ -42,9 +49,10 @@ class Covering:
         method: str,
         budget: Budget,
         on_anchor: Callable[[int, np.ndarray], None] = lambda point, vectors: None,
+        head_start: Callable[[np.ndarray, Subspace | None, bool], None] = lambda *_: None,
     ) -> None:
         self._problem, self._method, self._budget = problem, method, budget
-        self._places, self._on_anchor = problem.places, on_anchor
+        self._places, self._on_anchor, self._head_start = problem.places, on_anchor, head_start
         self._anchors: dict[int, np.ndarray] = {}
 
     def remember(self, point: int, vectors: np.ndarray) -> None:
@@ -66,13 +74,21 @@ class Covering:
     def _pending(self, points: np.ndarray) -> np.ndarray:
         return points[self._problem.pending[points]]
 
+    def _middle(self, points: np.ndarray) -> int:
+        return points[geometry.middle(self._places[points])]
+
+    def _spread(
+        self, points: np.ndarray, count: int, taken: np.ndarray, region: np.ndarray
+    ) -> np.ndarray:
+        places = self._places
+        return points[geometry.spread(places[points], count, places[taken], places[region])]
+
     def _grow_regions(self, points: np.ndarray) -> None:
         """The paper's way: one anchor claims all it can reach, then a random one of the rest."""
         random = np.random.default_rng(0)
         point = None
         while len(points := self._pending(points)):
-            first = points[geometry.middle(self._places[points])]
-            point = first if point is None else random.choice(points)
+            point = self._middle(points) if point is None else random.choice(points)
             vectors = self._problem.anchor(point, None, expand=len(points) > 1)
             others = self._pending(points)
             if not vectors.shape[1] or not len(others):
@@ -122,36 +138,45 @@ class Covering:
             )
         suspects, visited = region[:0], anchors
         while len(points := self._pending(region)):
-            room = (budget.basis - space.size) // budget.series
-            # Where an anchor adds few vectors, one round of probes is worth several of them.
-            batch = (
-                1 if space.is_tall else min(1 + space.size // (8 * budget.series), _ANCHORS_A_ROUND)
-            )
-            if not space.size:
-                suspects = points[[geometry.middle(self._places[points])]]
-            else:
+            room, batch = (budget.basis - space.size) // budget.series, self._batch(space)
+            if space.size:
                 count = _TALL_PROBES if space.is_tall else max(_PROBES, batch)
-                taken = self._places[visited]
-                probes = points[
-                    geometry.spread(self._places[points], count, taken, self._places[region])
-                ]
+                probes = self._spread(points, count, visited, region)
                 suspects = scouts.failures(np.union1d(probes, suspects[:count]))
                 visited = np.concatenate([visited, probes[~self._problem.pending[probes]]])
                 if not len(suspects):
                     suspects = scouts.settle(self._pending(points))
-            suspects, points = self._pending(suspects), self._pending(points)
+                suspects, points = self._pending(suspects), self._pending(points)
+                if space.is_tall:  # each decade that is missing takes a share of the anchors so far
+                    batch = int(min(batch, 1 + space.size * np.log10(scouts.excess) / 4))
+                chosen = suspects[
+                    geometry.apart(self._places[suspects], batch, self._places[visited])
+                ]
+            elif batch > 1:
+                chosen = self._spread(points, batch, visited, region)
+            else:
+                chosen = np.array([self._middle(points)])
             if room < 1 and len(points) > 1:
                 return
-            chosen = geometry.apart(self._places[suspects], batch, self._places[visited])
-            scouts.extend(self._solve_anchors(space, suspects[chosen], expand=len(points) > 2))
-            visited, suspects = np.concatenate([visited, suspects[chosen]]), self._pending(suspects)
+            scouts.extend(self._solve_anchors(space, chosen, expand=len(points) > 2))
+            visited, suspects = np.concatenate([visited, chosen]), self._pending(suspects)
+
+    def _batch(self, space: Subspace) -> int:
+        """Where an anchor adds few vectors, one round of probes is worth several of them."""
+        budget = self._budget
+        lanes = int(np.clip(budget.basis - space.size, 1, budget.lanes))
+        if space.is_tall:
+            return lanes
+        return max(lanes, min(1 + space.size // (8 * budget.series), _ANCHORS_A_ROUND))
 
     def _solve_anchors(
         self, space: Subspace, points: np.ndarray, expand: bool
     ) -> dict[int, np.ndarray]:
-        found = {}
-        for point in points:
-            vectors = self._problem.anchor(point, space if space.size else None, expand)
+        found, start, lanes = {}, space if space.size else None, self._budget.lanes
+        for index, point in enumerate(points):
+            if lanes > 1 and index % lanes == 0:
+                self._head_start(points[index : index + lanes], start, expand)
+            vectors = self._problem.anchor(point, start, expand)
             if vectors.shape[1]:
                 found[point] = vectors
                 self.remember(point, vectors)

@@ -38,7 +38,7 @@ class Finder(ABC):
 
     def __init__(self, solver: Solver, trace: np.ndarray | None) -> None:
         self.solver, self.operator, self.team = solver, solver.operator, solver.operator.team
-        self._trace, self._metric = trace, solver.operator.metric()
+        self._trace = trace
 
     @staticmethod
     @abstractmethod
@@ -177,7 +177,7 @@ class SlowestDecay(Finder):
 
     def prefers_dense(self, weights: np.ndarray, damping: float) -> bool:
         """The polynomial's degree follows ‖L‖ over the damping, so stiff blocks go to LAPACK."""
-        stiffness = np.sqrt(abs(weights @ self._metric @ weights)) / damping
+        stiffness = self.solver.operator.row_norm(weights) / damping
         size = self.operator.size
         return size <= ALWAYS_DENSE or (size <= NEVER_DENSE and size**3 < 1e7 * stiffness)
 

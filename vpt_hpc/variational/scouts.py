@@ -23,11 +23,15 @@ _MAX_ANSWERS = 2000
 
 
 class Scouts:
-    """A subspace, with the coordinates of good answers that it has given."""
+    """A subspace, with the coordinates of good answers that it has given.
+
+    `excess` is the largest among the latest points attempted.
+    """
 
     def __init__(self, problem: Problem, space: Subspace) -> None:
         self._problem, self._space = problem, space
         self._answers: dict[int, np.ndarray] = {}
+        self.excess = np.inf
 
     def extend(self, anchors: dict[int, np.ndarray]) -> None:
         """Add the vectors of some anchors, whose own answers then serve as scouts."""
@@ -48,6 +52,7 @@ class Scouts:
                 self._answers.update(
                     zip(points[batch][good].tolist(), attempt.coordinates[good], strict=True)
                 )
+        self.excess = excess.max(initial=1)
         return points[np.argsort(-excess, kind="stable")[: np.count_nonzero(excess > 1)]]
 
     def settle(self, points: np.ndarray) -> np.ndarray:

@@ -180,7 +180,7 @@ def _solve(family: Family, order: series.Order, orbits: Orbits, operator: Operat
 
 
 def _row_norms(operator: Operator, weights: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.abs(np.einsum("vj,jk,vk->v", weights, operator.metric(), weights)))
+    return np.array([operator.row_norm(row) for row in weights])
 
 
 def _check_recurrence(family: Family, corrections: Corrections) -> None:

@@ -63,7 +63,7 @@ class TangentProblem(SteadyProblem):
     ) -> None:
         super().__init__(task, orbits, solver, table)
         self._slopes, self._slope_weights = slopes, slope_weights
-        metric = slopes.metric().reshape((slopes.term_count,) * 2)
+        metric = slopes.metric.reshape((slopes.term_count,) * 2)
         squares = self.team.broadcast(np.sum(slope_weights @ metric * slope_weights, axis=2))
         damping = np.where(self.damping > 0, self.damping, 1)[:, None]
         self._floors = np.maximum(_NEGLIGIBLE * np.sqrt(np.abs(squares)) / damping, 1e-150)

@@ -30,7 +30,7 @@ def derive(task: Task, table: Table, world: Team, journal: Journal, show: bool) 
         reasons |= responses.reasons
     if derived.gaps is not None:
         points = np.flatnonzero(~table.flagged)
-        search = ModeSearch(task.liouvillian, grid.places(), points, derived.gaps, task.options.tol)
+        search = ModeSearch(task.liouvillian, grid.places, points, derived.gaps, task.options.tol)
         modes = find_modes(search, world, journal, show)
         variables["gap_residual"] = grid.shaped(modes.residual.max(axis=1))
         attributes |= {name: modes.counts[name] for name in COUNTS}

@@ -68,7 +68,7 @@ def gaps(
             count = (8 + 2 * grid.count * len(plan.momenta)) * resources.ranks_a_node
             require_memory(16 * count * prod(model.dims) ** 2, "keep_modes", "Use fewer points.")
     points = np.arange(grid.count)
-    search = ModeSearch(liouvillian, grid.places(), points, plan, options.tol, modulus, keep_modes)
+    search = ModeSearch(liouvillian, grid.places, points, plan, options.tol, modulus, keep_modes)
     modes = find_modes(search, world, Journal(), progress)
     data = _dataset(search, grid, modes)
     data.attrs = {

@@ -111,7 +111,7 @@ def find_responses(
 ) -> Responses:
     """From the steady states in `table`. Every rank returns the same."""
     liouvillian, grid = task.liouvillian, with_frequencies(task.grid, plan.omega)
-    places, repeats = grid.places(), grid.count // task.grid.count
+    places, repeats = grid.places, grid.count // task.grid.count
     weights = np.repeat(liouvillian.weights, repeats, axis=0)
     if plan.omega is not None:
         weights = np.c_[weights, grid.values["omega"] / liouvillian.unit]
