@@ -26,6 +26,23 @@ tol = 1e-10
 # At Jy = 1.2, from the null vector of QuTiP's full Liouvillian. At Jy = Jx it is −1.
 SMALL_JOB_MZ = -0.65904889315
 
+# Large enough that each anchor is stored, and that a signal after the second finds work left.
+STORED_JOB = """\
+observables = ["mz", "purity"]
+[model]
+name = "xyz"
+shape = [3, 3]
+[parameters]
+Jx = 0.9
+Jy = { start = 1.0, stop = 1.25, points = 26 }
+Jz = 1.0
+gamma = 1.0
+[solver]
+symmetry = "translation+parity"
+"""
+# At Jy = 1.1, from GMRES at a tight tolerance in an independent implementation.
+STORED_JOB_MZ = -0.6218475246
+
 
 @dataclass
 class Done:

@@ -11,39 +11,24 @@ import launch
 import numpy as np
 import pytest
 import xarray as xr
-from command import SMALL_JOB, SMALL_JOB_MZ, run_text
+from command import SMALL_JOB, SMALL_JOB_MZ, STORED_JOB, STORED_JOB_MZ, run_text
 
-# Large enough that each anchor is stored, and that a signal after the second finds work left.
-JOB = """\
-observables = ["mz", "purity"]
-[model]
-name = "xyz"
-shape = [3, 3]
-[parameters]
-Jx = 0.9
-Jy = { start = 1.0, stop = 1.25, points = 26 }
-Jz = 1.0
-gamma = 1.0
-[solver]
-symmetry = "translation+parity"
-"""
 RUN = [launch.VPT_HPC, "run", "job.toml"]
 
 
 @pytest.fixture(scope="module")
 def uninterrupted(tmp_path_factory):
     folder = tmp_path_factory.mktemp("uninterrupted")
-    assert run_text(folder, JOB).status == 0
+    assert run_text(folder, STORED_JOB).status == 0
     data = xr.load_dataset(folder / "job.nc")
-    # From GMRES at a tight tolerance, in an independent implementation.
-    assert data.mz.values[10] == pytest.approx(-0.6218475246, abs=1e-6)
+    assert data.mz.values[10] == pytest.approx(STORED_JOB_MZ, abs=1e-6)
     return data
 
 
 @contextmanager
 def under_way(folder, ranks=None, solver=""):
     """A run that has stored two more anchors."""
-    (folder / "job.toml").write_text(JOB + solver)
+    (folder / "job.toml").write_text(STORED_JOB + solver)
 
     def anchors():
         return set(folder.glob("job.nc.checkpoint/anchor-*.npy"))
@@ -85,7 +70,7 @@ def test_each_signal_saves_progress(tmp_path, uninterrupted):
             assert process.wait(200) == 75
             assert "progress saved" in process.stderr.read()
         assert not (tmp_path / "job.nc").exists()
-    assert run_text(tmp_path, JOB).status == 0
+    assert run_text(tmp_path, STORED_JOB).status == 0
     data = check_finished(tmp_path, uninterrupted)
     assert data.attrs["resumed"] >= 4
     assert data.attrs["linear_solves"] < uninterrupted.attrs["linear_solves"]
@@ -101,7 +86,7 @@ def test_a_shared_matrix_stops_on_usr1_and_resumes_on_one_rank(tmp_path, uninter
         assert np.square(vectors).sum() == pytest.approx(
             uninterrupted.purity.values[point], abs=1e-6
         )
-    assert run_text(tmp_path, JOB).status == 0
+    assert run_text(tmp_path, STORED_JOB).status == 0
     check_finished(tmp_path, uninterrupted)
 
 
@@ -111,12 +96,12 @@ def test_a_killed_run_resumes_on_more_ranks(tmp_path, uninterrupted):
         assert process.wait() == -signal.SIGKILL
 
     kept = {path: path.read_bytes() for path in tmp_path.glob("job.nc.checkpoint/*")}
-    changed = run_text(tmp_path, JOB.replace("Jz = 1.0", "Jz = 1.01"))
+    changed = run_text(tmp_path, STORED_JOB.replace("Jz = 1.0", "Jz = 1.01"))
     assert changed.status == 2
     assert "progress of another job" in changed.err
     assert kept == {path: path.read_bytes() for path in kept}
 
-    (tmp_path / "job.toml").write_text(JOB + "ranks_per_group = 2")
+    (tmp_path / "job.toml").write_text(STORED_JOB + "ranks_per_group = 2")
     done = launch.run(RUN, 2, tmp_path)
     assert done.returncode == 0, done.stderr
     assert check_finished(tmp_path, uninterrupted).attrs["ranks"] == 2
@@ -132,7 +117,7 @@ def test_groups_of_a_killed_job_all_keep_their_points(tmp_path, uninterrupted):
             with suppress(ProcessLookupError):
                 os.kill(rank, signal.SIGKILL)
         assert process.wait(200) != 0
-    assert run_text(tmp_path, JOB).status == 0
+    assert run_text(tmp_path, STORED_JOB).status == 0
     check_finished(tmp_path, uninterrupted)
 
 
@@ -140,7 +125,7 @@ def test_two_runs_cannot_write_one_output(tmp_path, monkeypatch):
     monkeypatch.setattr("vpt_hpc.jobs.files._LOCK_SECONDS", 0.1)
     with under_way(tmp_path) as process:
         process.send_signal(signal.SIGSTOP)
-        second = run_text(tmp_path, JOB, "--overwrite")
+        second = run_text(tmp_path, STORED_JOB, "--overwrite")
     assert second.status == 2
     assert "Another run is writing" in second.err
 
@@ -161,9 +146,9 @@ sys.exit(cli.main())
 
 
 def test_a_checkpoint_that_cannot_grow_keeps_what_it_has(tmp_path, uninterrupted):
-    (tmp_path / "job.toml").write_text(JOB)
+    (tmp_path / "job.toml").write_text(STORED_JOB)
     run_with_file_limit(tmp_path, 100_000)
-    assert run_text(tmp_path, JOB).status == 0
+    assert run_text(tmp_path, STORED_JOB).status == 0
     data = xr.load_dataset(tmp_path / "job.nc")
     assert data.attrs["resumed"] == 1
     np.testing.assert_allclose(data.mz, uninterrupted.mz, atol=1e-6, rtol=0)

@@ -16,7 +16,9 @@ INTERPRETER_BYTES = 300 << 20
 _FLOPS_A_SECOND = 3e10
 _SECONDS_AN_ENTRY = 5e-9
 """For one BiCGStab iteration: two products and two triangular solves."""
-_WORK_VECTORS = 24
+_WORK_VECTORS, _VECTORS_A_LANE = 24, 10
+_GHOSTS_A_ROW = 8
+"""A rank receives the entries of a vector that its rows touch: up to this many for each it has."""
 
 
 @dataclass(frozen=True)
@@ -66,9 +68,12 @@ class Costs:
         matrix = self.nonzeros * (scalar + index)
         factors = 1.5 * scalar * self.factor_entries if linear == "lu" else 6 * self.nonzeros
         work = _WORK_VECTORS * scalar * self.unknowns
-        # A rank receives the entries of a vector that its rows touch, which is most of them.
-        exchange = 24 * self.unknowns * min(1, 8 / ranks) * (ranks > 1)
+        exchange = 24 * self.unknowns * min(1, _GHOSTS_A_ROW / ranks) * (ranks > 1)
         return INTERPRETER_BYTES + (2 * matrix + factors + work) / ranks + exchange
+
+    def lane_vectors(self, ranks: int) -> int:
+        """What one more lane takes, with the rows that it sends and receives."""
+        return _VECTORS_A_LANE + 2 * min(ranks - 1, _GHOSTS_A_ROW)
 
 
 def _envelope(pattern: sp.csr_array) -> np.ndarray:

@@ -24,7 +24,7 @@ _MAX_SERIES = 2000
 _SNAPSHOT_BASIS = 140
 _SERIES_IN_A_BASIS, _LEAST_SERIES_BASIS = 6, 190
 USUAL_SERIES = 45
-_LANES, _VECTORS_A_LANE = (8, 4, 2), 12
+_LANES = 8, 4, 2
 _ROWS_WORTH_LANES = 10_000
 
 
@@ -99,8 +99,8 @@ def make_plan(
                 _check_indices(sector, costs, ranks, resources.any_indices)
                 memory = fixed + usual * costs.vector_bytes(ranks)
                 if (method, linear, budget.series) == ("multipoint", "ilu", 1):
-                    lanes = _lanes(costs, work, room - usual)
-                    taken = _VECTORS_A_LANE * (lanes - 1)
+                    lanes = _lanes(costs, work, (room - usual) // costs.lane_vectors(ranks))
+                    taken = costs.lane_vectors(ranks) * (lanes - 1)
                     budget = replace(_budget(method, 1, work, room - taken)[0], lanes=lanes)
                     memory += taken * costs.vector_bytes(ranks)
                 groups = resources.ranks // ranks
@@ -183,10 +183,10 @@ def _budget(method: str, series: int, work: Workload, room: int) -> tuple[Budget
 
 
 def _lanes(costs: Costs, work: Workload, spare: int) -> int:
-    """How many anchors to iterate at once, with room for `spare` more vectors."""
+    """How many anchors to iterate at once, with room for `spare` more lanes."""
     if not work.has_lanes or costs.unknowns <= _ROWS_WORTH_LANES:
         return 1
-    most = min(1 + spare // _VECTORS_A_LANE, 2 * work.points - 1)
+    most = min(1 + spare, 2 * work.points - 1)
     return next((lanes for lanes in _LANES if lanes <= most), 1)
 
 
