@@ -8,6 +8,7 @@ import pytest
 from launch import ROOT, run
 
 from vpt_hpc.jobs.job import read_job
+from vpt_hpc.parallel import Team
 
 
 def figures(*arguments):
@@ -32,7 +33,7 @@ def test_an_unknown_figure_is_refused_with_the_names():
 
 def test_the_stored_cut_is_the_examples_and_agrees_with_what_is_known():
     cut = np.genfromtxt(ROOT / "docs/data/xyz_4x4.csv", delimiter=",", names=True)
-    job = read_job(ROOT / "examples/xyz_4x4.toml")
+    job = read_job(ROOT / "examples/xyz_4x4.toml", Team())
     assert cut.dtype.names == ("Jy", "mz", "sxx", "purity", "residual")
     assert cut["Jy"] == pytest.approx(job.parameters["Jy"])
     assert cut["residual"].max() <= job.options.tol

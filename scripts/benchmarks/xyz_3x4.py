@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from harness import on_ranks, report, timed
+from harness import CORES, on_ranks, report, timed
 from large import POINT, TOL, sweep
 from pointwise import point_solver
 
@@ -11,6 +11,7 @@ import vpt_hpc as vpt
 
 LINE = {"Jy": np.linspace(0.9, 1.3, 201).tolist()}
 SAMPLE = [25, 75, 125, 175]
+REPEATS = 5
 
 
 def cold_solves() -> dict[str, Any]:
@@ -26,9 +27,13 @@ def cold_solves() -> dict[str, Any]:
 
 
 def main() -> None:
-    on_ranks(1, sweep, [3, 4], {}, {})  # compiles the kernels of large blocks, if need be
+    on_ranks(CORES, sweep, [3, 4], LINE, {})  # compiles the kernels of large blocks, if need be
     print(f"3×4 at Jy = 1.1: {on_ranks(1, sweep, [3, 4], {}, {'tol': 1e-10})}")
-    one, two = (on_ranks(ranks, sweep, [3, 4], LINE, {"tol": TOL}) for ranks in (1, 2))
+    runs = [on_ranks(ranks, sweep, [3, 4], LINE, {"tol": TOL}) for ranks in (1, 2) * REPEATS]
+    print(f"Seconds on one and two ranks in turn: {[round(run['seconds'], 2) for run in runs]}")
+    one, two = (
+        sorted(runs[first::2], key=lambda run: run["seconds"])[REPEATS // 2] for first in (0, 1)
+    )
     print(f"201 points on one rank: {one}\n201 points on two ranks: {two}")
     report("One rank against two", one["seconds"], two["seconds"], 1.5)
     cold = on_ranks(1, cold_solves)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 from harness import CORES, on_ranks, report, timed
 from large import POINT, TOL, sweep
@@ -22,7 +23,8 @@ def gmres(shape: list[int]) -> dict[str, Any]:
         task = prepare(vpt.models.xyz(shape), POINT, [], Options(), Resources.of(Team()))
         block = Orbits(task.sector).block(task.liouvillian.terms[0])
         # Row 0 is empty, and unknown 0 alone has a trace, so one entry fixes it.
-        first = sp.csr_array(([-1.0], ([0], [0])), shape=(task.sector.size,) * 2)
+        origin = np.zeros(1, PETSc.IntType)
+        first = sp.csr_array(([-1.0], (origin, origin)), shape=(task.sector.size,) * 2)
         bordered = block + first
         del block
         matrix = PETSc.Mat().createAIJ(

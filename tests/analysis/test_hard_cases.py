@@ -6,6 +6,7 @@ from oracles import kerr_photons
 
 import vpt_hpc as vpt
 from symmetry.sector import Sector
+from vpt_hpc.analysis import audit, plan
 
 SOLVERS = ["lu", "ilu"]
 BISTABLE = {"K": 0.2, "F": 8, "kappa": 1}
@@ -33,6 +34,16 @@ def test_a_sweep_never_follows_a_metastable_branch(ends, method):
     expected = [kerr_photons(Delta, **BISTABLE) for Delta in solved.Delta.values]
     assert solved.n.values == pytest.approx(expected, abs=1e-4)
     assert data.converged[(data.Delta > -5.3) | (data.Delta < -11)].all()
+
+
+def test_a_slow_mode_is_found_at_an_anchor_of_the_first_lanes(monkeypatch):
+    monkeypatch.setattr(plan, "_ROWS_WORTH_LANES", 0)
+    monkeypatch.setattr(audit, "THOROUGH_ROWS", 0)
+    slow = [(lambda g: g**2 + 1e-7, QUBIT), (lambda g: g**2 / 2 + 3e-7, QUBIT.dag())]
+    model, g = vpt.Model([0.05 * (MODE + MODE.dag())], [MODE, *slow]), np.linspace(-0.5, 0.5, 5)
+    up = {"up": QUBIT.dag() * QUBIT}
+    data = vpt.sweep(model, {"g": g}, observables=up, linear="ilu", tol=1e-5)
+    assert data.up.values == pytest.approx((g**2 / 2 + 3e-7) / (1.5 * g**2 + 4e-7), abs=1e-3)
 
 
 DEGENERATE = {

@@ -136,7 +136,7 @@ def _cover(problem: SteadyProblem, points: np.ndarray, group: Group, journal: Jo
         plan.method,
         plan.budget,
         lambda point, vectors: journal.save_anchor(operator, point, vectors),
-        problem.head_start,
+        lanes=problem,
     )
     with group.working():
         for point, vectors in journal.anchors(operator) if table.pending[points].any() else ():

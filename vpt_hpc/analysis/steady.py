@@ -107,40 +107,43 @@ class SteadyProblem:
             space, self.weights[points], series.coefficients(steps) @ terms.T
         )
 
-    def head_start(self, points: np.ndarray, space: Subspace | None, expand: bool) -> None:
-        """Iterate at once at the next anchors, which then need only be checked."""
-        if len(points := points[self.damping[points] > 0]) < 2:
-            return
-        guesses = np.empty((len(self._trace), len(points)), order="F")
-        for column, point in enumerate(points):
-            guesses[:, column] = self._guess(point, space)
-        right_sides = np.broadcast_to(self._right_side(), guesses.shape)
-        targets = self._allowed(points) * (_SNAPSHOT_MARGIN if expand else 1)
-        found = self.solver.head_starts(self.weights[points], right_sides, targets, guesses)
-        self._state_starts = dict(zip(points.tolist(), found.T, strict=True))
-        if len(audited := points[self.must_audit[points]]) < 2:
-            return
-        probes = [
-            audit.probes(
-                self.solver, self._state_starts[point], self.functionals, self._is_sure[point]
+    @property
+    def lane_count(self) -> int:
+        planned = self.task.plan.budget.lanes
+        return planned if planned > 1 and self.solver.has_lanes else 1
+
+    def head_start(self, points: np.ndarray, space: Subspace | None, expand: bool) -> np.ndarray:
+        if len(damped := points[self.damping[points] > 0]) > 1:
+            guesses = np.empty((len(self._trace), len(damped)), order="F")
+            for column, point in enumerate(damped):
+                guesses[:, column] = self._guess(point, space)
+            right_sides = np.broadcast_to(self._right_side(), guesses.shape)
+            targets = self._allowed(damped) * (_SNAPSHOT_MARGIN if expand else 1)
+            found = self.solver.head_starts(self.weights[damped], right_sides, targets, guesses)
+            self._state_starts = dict(zip(damped.tolist(), found.T, strict=True))
+        # The others are stored first, so that a stop during the audits does not lose them.
+        return points[np.argsort(self.must_audit[points], kind="stable")]
+
+    def review(self, points: np.ndarray, space: Subspace) -> None:
+        table = self.table
+        if len(points := points[~table.audited[points] & ~table.flagged[points]]):
+            seen = self.reduced_states(space, points).sensitivities
+            table.sensitivities[points], table.changed[points] = (
+                np.maximum(table.sensitivities[points], seen),
+                True,
             )
-            for point in audited
-        ]
-        right_sides, targets = map(np.hstack, zip(*probes, strict=True))
-        found = self.solver.head_starts(
-            self.weights[audited],
-            right_sides,
-            targets,
-            np.zeros(right_sides.shape, order="F"),
-            transpose=True,
-        )
-        self._audit_starts = dict(zip(audited.tolist(), found.T[:, :, None], strict=True))
+            self.must_audit[points] |= self._is_suspicious(points)
+
+    def _is_suspicious(self, points: np.ndarray | int) -> np.ndarray:
+        return self.table.sensitivities[points, 0] * self.damping[points] > _SUSPICIOUS_SENSITIVITY
 
     def anchor(self, point: int, space: Subspace | None, expand: bool) -> np.ndarray:
-        self.solver.heartbeat()
+        if point not in self._state_starts:  # a stop here would lose a solve that is all but done
+            self.solver.heartbeat()
         table = self.table
         recycles = expand and self.task.plan.method != "pointwise"
         state, reason = self._solve(point, space, _SNAPSHOT_MARGIN if recycles else 1)
+        self._audit_starts.pop(point, None)
         table.anchor[point], table.pending[point], table.changed[point] = True, False, True
         self.solver.counts["anchors"] += 1
         if reason:
@@ -215,8 +218,7 @@ class SteadyProblem:
         state = self._state_starts.pop(point, None)
         state = self._guess(point, space) if state is None else state
         if space is not None and not self.solver.is_direct:
-            known = table.sensitivities[point, 0]
-            needs_audit |= known * self.damping[point] > _SUSPICIOUS_SENSITIVITY
+            needs_audit |= bool(self._is_suspicious(point))
 
         target = tol * self.damping[point] * (1e-3 if self.solver.is_direct else margin)
         state, failure = self._converge(point, state, target)
@@ -293,13 +295,30 @@ class SteadyProblem:
         return state, SINGULAR if is_singular else solution.failure or ROUNDING
 
     def _audit(self, point: int, state: np.ndarray) -> str | None:
+        if point not in self._audit_starts:
+            waiting = {p: start for p, start in self._state_starts.items() if self.must_audit[p]}
+            self._start_audits({point: state} | waiting)
         found, reason = audit.sensitivities(
             self.solver,
             state,
             self.functionals,
             self.damping[point],
             self._is_sure[point],
-            self._audit_starts.pop(point, None),
+            self._audit_starts.get(point),
         )
         self.table.audited[point], self.table.sensitivities[point] = True, found
         return reason
+
+    def _start_audits(self, states: dict[int, np.ndarray]) -> None:
+        if len(states) < 2:
+            return
+        probes = (
+            audit.probes(self.solver, state, self.functionals, self._is_sure[point])
+            for point, state in states.items()
+        )
+        right_sides, targets = map(np.hstack, zip(*probes, strict=True))
+        zeros = np.zeros(right_sides.shape, order="F")
+        found = self.solver.head_starts(
+            self.weights[list(states)], right_sides, targets, zeros, transpose=True
+        )
+        self._audit_starts = dict(zip(states, found.T[:, :, None], strict=True))

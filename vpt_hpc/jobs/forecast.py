@@ -55,6 +55,8 @@ def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
     yield "non-zeros", f"about {task.costs.nonzeros:.2g}"
     solver = f"{plan.linear.upper()}, method {plan.method}"
     yield "solver", solver if plan.method == "pointwise" else f"{solver}, order {plan.order}"
+    if plan.budget.lanes > 1:
+        yield "lanes", f"up to {plan.budget.lanes} anchors at once"
     yield "layout", _layout(plan, resources.ranks)
     yield "memory a rank", f"{format_size(plan.memory)} (limit {format_size(plan.memory_limit)})"
     for topic, later in (

@@ -145,7 +145,7 @@ class IterativeSolver(Solver):
             )
             self.counts["iterations"] += iterations
             new_residual, new_norm = self._residual(b, start + step, transpose)
-            has_stalled = new_norm > max(norm / (10 if reason else 2), target)
+            has_stalled = new_norm > target and not new_norm < norm / (10 if reason else 2)
             if new_norm < norm:
                 x, residual, norm = start + step, new_residual, new_norm
             if has_stalled and norm <= self._rounding_floor(x):
@@ -157,6 +157,10 @@ class IterativeSolver(Solver):
                 return x, float(norm), f"a stalled iteration ({reason})"
         return x, float(norm), None
 
+    @property
+    def has_lanes(self) -> bool:
+        return self._uses_lanes and not self._level and self.operator.has_lanes
+
     def head_starts(
         self,
         weights: np.ndarray,
@@ -166,17 +170,19 @@ class IterativeSolver(Solver):
         transpose: bool = False,
     ) -> np.ndarray:
         count, team = len(weights), self.operator.team
-        if count < 2 or self._level or not self._uses_lanes or not self.operator.has_lanes:
+        if count < 2 or not self.has_lanes:
             return guesses
         # The kernels take a power of two, so some lanes may idle on a zero right side.
         lanes = np.arange(1 << (count - 1).bit_length()) % count
         residuals, shifts = np.zeros((len(guesses), len(lanes))), np.empty(count)
+        here = self.weights
         for lane in range(count):
             self.move_to(weights[lane])
             shifts[lane] = self._nearest_factors().shift
             residuals[:, lane], _ = self._residual(
                 right_sides[:, lane], guesses[:, lane], transpose
             )
+        self.move_to(here)
         factors = self.operator.diagonal_factors(weights[lanes], shifts[lanes], transpose)
         residuals = factors.right_side(residuals)
         before = team.broadcast(team.norms(residuals))
@@ -185,7 +191,9 @@ class IterativeSolver(Solver):
             factors.multiply, residuals, self.operator.noise(), goals, _CYCLE, team, self.heartbeat
         )
         self.counts["iterations"] += int(iterations.sum())
-        if stalled := np.count_nonzero((iterations == _CYCLE) & ~(after <= before / 10)):
+        ceilings = before * np.where(iterations == _CYCLE, 0.1, lockstep.DIVERGED)
+        # An audit is meant to be unsolvable where there are several steady states.
+        if not transpose and (stalled := np.count_nonzero(~(after <= ceilings))):
             self._uses_lanes = False
             self._say(f"The solver stalled at {stalled} of {count} points: taking them in turn.")
         steps = factors.solution(steps)

@@ -13,7 +13,7 @@ from symmetry.kernels import compiled
 from ..parallel import Team
 from .lanes import empty_block, load, store
 
-_DIVERGED = 1e8
+DIVERGED = 1e8
 
 
 def iterate(
@@ -44,7 +44,7 @@ def iterate(
         return team.sum(_products(left, right, shadow, lanes))
 
     rho = products(residual, residual)[-1]
-    while (is_live := (norms > targets) & (norms < _DIVERGED * first_norms)).any():
+    while (is_live := (norms > targets) & (norms < DIVERGED * first_norms)).any():
         if iterations.max() == limit or _only_stragglers(iterations):
             break
         if iterations.max() % 8 == 7:

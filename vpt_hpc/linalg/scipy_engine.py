@@ -51,7 +51,7 @@ class ScipyOperator(Operator):
         return ScipyPreconditioner(self, weights, shift, fill)
 
     def _csr_arrays(self, matrix: sp.csr_array) -> tuple[np.ndarray, ...]:
-        return matrix.indptr, matrix.indices, matrix.data
+        return matrix.indptr, matrix.indices, matrix.data.astype(float)
 
     def close(self) -> None:
         self._matrices.clear()

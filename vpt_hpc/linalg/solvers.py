@@ -47,6 +47,11 @@ class Solver(ABC):
     ) -> Solution:
         """Bring the residual norm of each column to `target`, or as near as rounding allows."""
 
+    @property
+    def has_lanes(self) -> bool:
+        """Whether `head_starts` does anything at present. Collective."""
+        return False
+
     def head_starts(
         self,
         weights: np.ndarray,
@@ -55,7 +60,7 @@ class Solver(ABC):
         guesses: np.ndarray,
         transpose: bool = False,
     ) -> np.ndarray:
-        """Better guesses for solves at several points, one a row of `weights`, where that pays.
+        """Better guesses for solves at several points, one a row of `weights`.
 
         They may overwrite `guesses`. Only `solve` vouches for a vector.
         """

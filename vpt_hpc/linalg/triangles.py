@@ -17,7 +17,10 @@ from .lanes import empty_block
 
 LOWER, UPPER = 0, 1
 AHEAD = 128
-"""A large vector is out of cache, so its rows are requested this many matrix entries early."""
+"""A large vector is out of cache, so its rows are requested this many matrix entries early.
+
+Numba's cache of diagonal_ilu.py holds this number, and is renewed only when that file changes.
+"""
 _SHORT_CODES = 1 << 16
 _CHUNK = 1 << 16
 
@@ -26,7 +29,8 @@ class Triangles:
     """The terms' `diagonals`, and the strict triangles of the rank's own block, in CSR form.
 
     Entries in other ranks' columns are stored with the lower triangle, where the ghosts of `halo`
-    count as further columns. `terms` yields CSR arrays with global columns. Collective.
+    count as further columns. `terms` yields CSR arrays with global columns, whose values it
+    may overwrite. Collective.
     """
 
     def __init__(self, terms: Iterable[tuple[np.ndarray, ...]], team: Team, rows: range) -> None:
@@ -87,12 +91,16 @@ def _side(row: int, column: int, count: int) -> int:
 def _count(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, first: int, counts: np.ndarray
 ) -> np.ndarray:
-    """Add each row's entries to `counts`, by side and one place late. Returns the diagonal."""
+    """Add each row's entries to `counts`, by side and one place late.
+
+    Returns the diagonal, and zeroes it in `data`, where its values would use up codes.
+    """
     diagonal = np.zeros(len(indptr) - 1)
     for row in range(len(diagonal)):
         for entry in range(indptr[row], indptr[row + 1]):
             if indices[entry] - first == row:
                 diagonal[row] += data[entry]
+                data[entry] = 0
             else:
                 counts[_side(row, indices[entry] - first, len(diagonal)), row + 1] += np.uint64(1)
     return diagonal

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import geometry
-from .problem import Problem
+from .problem import Lanes, Problem
 from .scouts import BATCH, Scouts
 from .subspace import Subspace
 
@@ -38,10 +38,7 @@ class Budget:
 
 
 class Covering:
-    """`on_anchor` is told of each multipoint anchor's vectors, so that they can be saved.
-
-    `head_start` is told beforehand of the anchors that share lanes, like `Problem.anchor` of one.
-    """
+    """`on_anchor` is told of each multipoint anchor's vectors, so that they can be saved."""
 
     def __init__(
         self,
@@ -49,10 +46,10 @@ class Covering:
         method: str,
         budget: Budget,
         on_anchor: Callable[[int, np.ndarray], None] = lambda point, vectors: None,
-        head_start: Callable[[np.ndarray, Subspace | None, bool], None] = lambda *_: None,
+        lanes: Lanes | None = None,
     ) -> None:
         self._problem, self._method, self._budget = problem, method, budget
-        self._places, self._on_anchor, self._head_start = problem.places, on_anchor, head_start
+        self._places, self._on_anchor, self._lanes = problem.places, on_anchor, lanes
         self._anchors: dict[int, np.ndarray] = {}
 
     def remember(self, point: int, vectors: np.ndarray) -> None:
@@ -158,13 +155,20 @@ class Covering:
                 chosen = np.array([self._middle(points)])
             if room < 1 and len(points) > 1:
                 return
+            is_first_batch = not space.size and len(chosen) > 1
             scouts.extend(self._solve_anchors(space, chosen, expand=len(points) > 2))
+            if is_first_batch and self._lanes and space.size:
+                self._lanes.review(chosen, space)
             visited, suspects = np.concatenate([visited, chosen]), self._pending(suspects)
+
+    @property
+    def _lane_count(self) -> int:
+        return self._lanes.lane_count if self._lanes else 1
 
     def _batch(self, space: Subspace) -> int:
         """Where an anchor adds few vectors, one round of probes is worth several of them."""
         budget = self._budget
-        lanes = int(np.clip(budget.basis - space.size, 1, budget.lanes))
+        lanes = int(np.clip(budget.basis - space.size, 1, self._lane_count))
         if space.is_tall:
             return lanes
         return max(lanes, min(1 + space.size // (8 * budget.series), _ANCHORS_A_ROUND))
@@ -172,13 +176,15 @@ class Covering:
     def _solve_anchors(
         self, space: Subspace, points: np.ndarray, expand: bool
     ) -> dict[int, np.ndarray]:
-        found, start, lanes = {}, space if space.size else None, self._budget.lanes
-        for index, point in enumerate(points):
-            if lanes > 1 and index % lanes == 0:
-                self._head_start(points[index : index + lanes], start, expand)
-            vectors = self._problem.anchor(point, start, expand)
-            if vectors.shape[1]:
-                found[point] = vectors
-                self.remember(point, vectors)
-                self._on_anchor(point, vectors)
+        found, start = {}, space if space.size else None
+        while len(points):
+            together, points = np.split(points, [self._lane_count])
+            if self._lanes and len(together) > 1:
+                together = self._lanes.head_start(together, start, expand)
+            for point in together:
+                vectors = self._problem.anchor(point, start, expand)
+                if vectors.shape[1]:
+                    found[point] = vectors
+                    self.remember(point, vectors)
+                    self._on_anchor(point, vectors)
         return found

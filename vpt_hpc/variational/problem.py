@@ -43,3 +43,17 @@ class Problem(Protocol):
         The first `sought` of them span the answer. `space` may serve as a warm start. Without
         `expand`, no neighbour is left to gain from any more.
         """
+
+
+class Lanes(Protocol):
+    """A problem that can work on several anchors at once."""
+
+    @property
+    def lane_count(self) -> int:
+        """How many, at present."""
+
+    def head_start(self, points: np.ndarray, space: Subspace | None, expand: bool) -> np.ndarray:
+        """Prepare for `Problem.anchor` at these points, and return them in the order to take."""
+
+    def review(self, points: np.ndarray, space: Subspace) -> None:
+        """Look again at anchors that were solved before there was a subspace to judge them in."""
