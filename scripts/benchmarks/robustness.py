@@ -10,7 +10,9 @@ import vpt_hpc as vpt
 
 # The full density matrix with no symmetry, by GMRES to a residual of 1e-11.
 OPEN_3X3 = {"mz": -0.80724675439, "sxx": 0.11280201183, "purity": 0.48260894447}
-RANKS = 1, 2, 3, 5, 8
+RANKS = range(1, 9)
+CORNERS = {"Jx": [-2, 0.1, 2], "Jy": [-2, 0.6, 2]}
+CASES = [(CORNERS, "pointwise"), (CORNERS, "multipoint"), ({"gamma": 0.1}, "pointwise")]
 
 
 def open_lattice_by_lu(ranks: int) -> dict[str, Any]:
@@ -24,7 +26,7 @@ def main() -> None:
     for ranks in (1, 2, 3):
         print(f"Open 3×3 by LU on {ranks} rank(s): {on_ranks(ranks, open_lattice_by_lu, ranks)}")
     for ranks in RANKS:
-        options = {"method": "pointwise", "ranks_per_group": ranks}
-        for changes in ({"Jx": [-2, 0.1, 2], "Jy": [-2, 0.6, 1.9]}, {"gamma": 0.1}):
+        for changes, method in CASES:
+            options = {"method": method, "ranks_per_group": ranks}
             found = on_ranks(ranks, sweep, [3, 4], changes, options)
-            print(f"3×4, {changes}, {ranks} rank(s): {found}")
+            print(f"3×4, {changes}, {method}, {ranks} rank(s): {found}")

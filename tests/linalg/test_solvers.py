@@ -95,3 +95,32 @@ def test_a_guess_that_just_misses_the_target_is_no_stall(monkeypatch):
         residual = np.linalg.svd(transformation)[2][-1:].T
         assert solver.solve(residual, 0.99).failure is None
     assert not solver.counts["escalations"]
+
+
+@pytest.mark.parametrize("large_rows", [0, SIZE], ids=["diagonal", "library"])
+def test_a_stop_ends_an_iteration_at_once_and_spoils_no_later_one(large_rows, monkeypatch):
+    monkeypatch.setattr(petsc_engine, "_LARGE_ROWS", large_rows)
+    stops = [KeyboardInterrupt()]
+
+    def heartbeat():
+        if stops:
+            raise stops.pop()
+
+    with engine().operator(Team(), SIZE, TERMS, None) as operator:
+        solver = IterativeSolver(operator, heartbeat)
+        solver.move_to(np.array([1.0, 8.0]))
+        with pytest.raises(KeyboardInterrupt):
+            solver.solve(RIGHT_SIDES[:, :1], 1e-10)
+        assert solver._kept[0].preconditioner._ksp.getIterationNumber() <= 10
+        assert solver.solve(RIGHT_SIDES[:, :1], 1e-10).failure is None
+    assert solver.counts["iterations"] > 20
+
+
+def test_a_large_matrix_with_long_rows_escalates_without_fill(caplog, monkeypatch):
+    for name, value in [("_CYCLE", 1), ("_SMALL_ROWS", 0), ("_SHORT_ROW", 5)]:
+        monkeypatch.setattr(iterative, name, value)
+    with engine().operator(Team(), SIZE, TERMS, None) as operator:
+        solver = IterativeSolver(operator)
+        solver.move_to(np.array([1.0, 8.0]))
+        assert solver.solve(RIGHT_SIDES[:, :1], 1e-8).failure
+    assert "trying GMRES" in caplog.text and "ILU(2)" not in caplog.text

@@ -34,6 +34,8 @@ _REACH = 0.35
 """Old factors cost few extra iterations while A has moved by less than this much of their shift."""
 _SMALL_ROWS, _SMALL_CACHE = 50_000, 32
 _ROOM_FOR_FILL = 1000
+_SHORT_ROW = 24
+"""Fill of longer rows is nearly dense: ILU(2) of the 3×4 lattice takes over 10 GiB."""
 _MARGIN = 0.7
 """A head start aims below its target, as its recurrence knows only a transformed residual."""
 
@@ -64,7 +66,8 @@ class IterativeSolver(Solver):
         super().__init__(operator, heartbeat)
         is_roomy = spare_vectors >= _ROOM_FOR_FILL
         self._restart = int(np.clip(spare_vectors, 10, 300))
-        self._strategies = [s for s in _ESCALATION if is_roomy or not s.fill]
+        can_fill = (operator.size < _SMALL_ROWS or operator.row_length() <= _SHORT_ROW) and is_roomy
+        self._strategies = [s for s in _ESCALATION if can_fill or not s.fill]
         self._level = self._highest_level = 0
         self._shift_per_coupling = 0.8 if operator.size < _SMALL_ROWS else 0.95
         self._uses_lanes = True

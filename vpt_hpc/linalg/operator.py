@@ -79,6 +79,11 @@ class Operator(ABC):
         total, count = self.team.sum([squares.sum() - strongest.sum(), len(strongest)])
         return float(np.sqrt(max(total, 0) / count))
 
+    def row_length(self) -> float:
+        """The mean number of entries in a row."""
+        entries, count = self.team.sum([sum(s.nnz for s in self._samples), len(self._sampled)])
+        return float(entries / count)
+
     @cached_property
     def metric(self) -> np.ndarray:
         """G such that wᵀGw is the mean squared norm of a row of Σ w_k T_k. Collective at first."""

@@ -16,6 +16,8 @@ from .petsc_objects import WeightedSum, default_options, failure_of, through_vec
 class _Krylov(Preconditioner):
     """A KSP whose operator is the shell around `context`. `layout` is its local and whole size."""
 
+    _bicgstab = "bcgs"
+
     def __init__(self, comm: Any, layout: tuple[int, int], context: Any) -> None:
         self._shell = PETSc.Mat().createPython((layout, layout), context, comm=comm)
         self._shell.setUp()
@@ -36,7 +38,7 @@ class _Krylov(Preconditioner):
     def _listen(self, ksp: Any, iteration: int, _: float) -> None:
         # An exception must not unwind through PETSc, so end the iteration and raise after it.
         try:
-            if iteration % 8 == 7 and self._interruption is None:
+            if iteration and iteration % 8 == 0 and self._interruption is None:
                 self._heartbeat()
         except BaseException as error:
             self._interruption = error
@@ -46,7 +48,7 @@ class _Krylov(Preconditioner):
         self, solve: Any, right_side: np.ndarray, settings: Iteration
     ) -> tuple[np.ndarray, int, str | None]:
         ksp = self._ksp
-        method = ("gmres", settings.restart) if settings.restart else ("bcgs", 30)
+        method = ("gmres", settings.restart) if settings.restart else (self._bicgstab, 30)
         if method != self._method:
             self._method = method
             ksp.setTolerances(rtol=0, divtol=1e8)
@@ -110,6 +112,10 @@ class DiagonalIlu(_Krylov):
     The factors have one lane. `all_weights` adds the border's weight.
     """
 
+    # BiCGStab(2) copes with the nearly imaginary spectra of weak damping and of many ranks.
+    # With a right preconditioner, as in LibraryIlu, PETSc 3.18's gives wrong vectors.
+    _bicgstab = "bcgsl"
+
     def __init__(
         self,
         team: Team,
@@ -128,7 +134,9 @@ class DiagonalIlu(_Krylov):
 
     def mult(self, _: Any, vector: Any, result: Any) -> None:
         block = np.ascontiguousarray(vector.array_r.real)[:, None]
-        if np.isrealobj(result.array):
+        if self._interruption is not None:
+            result.set(0)  # BiCGStab(2) ignores a lowered limit, but ends on this breakdown
+        elif np.isrealobj(result.array):
             self._factors.multiply(block, result.array[:, None])
         else:
             self._factors.multiply(block, image := np.empty(block.shape))
