@@ -200,7 +200,7 @@ class IterativeSolver(Solver):
             self._uses_lanes = False
             self._say(f"The solver stalled at {stalled} of {count} points: taking them in turn.")
         steps = factors.solution(steps)
-        for lane in np.flatnonzero(after < before):
+        for lane in np.flatnonzero(after < before).tolist():
             guesses[:, lane] += steps[:, lane]
         return guesses
 

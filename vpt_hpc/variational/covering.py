@@ -133,6 +133,7 @@ class Covering:
             scouts.extend(
                 {point: self._anchors[point] for point in anchors[start : start + at_a_time]}
             )
+        self._review(anchors, space)
         suspects, visited = region[:0], anchors
         while len(points := self._pending(region)):
             room, batch = (budget.basis - space.size) // budget.series, self._batch(space)
@@ -144,22 +145,28 @@ class Covering:
                 if not len(suspects):
                     suspects = scouts.settle(self._pending(points))
                 suspects, points = self._pending(suspects), self._pending(points)
-                if space.is_tall:  # each decade that is missing takes a share of the anchors so far
-                    batch = int(min(batch, 1 + space.size * np.log10(scouts.excess) / 4))
-                chosen = suspects[
-                    geometry.apart(self._places[suspects], batch, self._places[visited])
-                ]
+                chosen = self._worst(suspects, visited, scouts.excess, space)
             elif batch > 1:
                 chosen = self._spread(points, batch, visited, region)
             else:
                 chosen = np.array([self._middle(points)])
             if room < 1 and len(points) > 1:
                 return
-            is_first_batch = not space.size and len(chosen) > 1
             scouts.extend(self._solve_anchors(space, chosen, expand=len(points) > 2))
-            if is_first_batch and self._lanes and space.size:
-                self._lanes.review(chosen, space)
+            self._review(chosen, space)
             visited, suspects = np.concatenate([visited, chosen]), self._pending(suspects)
+
+    def _worst(
+        self, suspects: np.ndarray, visited: np.ndarray, excess: float, space: Subspace
+    ) -> np.ndarray:
+        count = self._batch(space)
+        if space.is_tall:  # each decade that is missing takes a share of the anchors so far
+            count = int(min(count, 1 + space.size * np.log10(excess) / 4))
+        return suspects[geometry.apart(self._places[suspects], count, self._places[visited])]
+
+    def _review(self, anchors: np.ndarray, space: Subspace) -> None:
+        if self._lanes and space.size:
+            self._lanes.review(anchors, space)
 
     @property
     def _lane_count(self) -> int:

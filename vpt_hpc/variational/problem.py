@@ -56,4 +56,4 @@ class Lanes(Protocol):
         """Prepare for `Problem.anchor` at these points, and return them in the order to take."""
 
     def review(self, points: np.ndarray, space: Subspace) -> None:
-        """Look again at anchors that were solved before there was a subspace to judge them in."""
+        """Judge those of the anchors that were solved before there was a subspace to do it in."""
