@@ -125,12 +125,11 @@ class SteadyProblem:
         return points[np.argsort(self.must_audit[points], kind="stable")]
 
     def review(self, points: np.ndarray, space: Subspace) -> None:
-        """Its findings are not saved, so a run that stops before the audits finds them again."""
         table = self.table
-        is_unjudged = (table.sensitivities[points, 0] == 0) & ~table.pending[points]
-        if len(points := points[is_unjudged & ~table.flagged[points]]):
-            table.sensitivities[points] = self.reduced_states(space, points).sensitivities
-            self.must_audit[points] |= self._is_suspicious(points)
+        points = points[~table.audited[points] & ~table.pending[points] & ~table.flagged[points]]
+        if len(unjudged := points[table.sensitivities[points, 0] == 0]):
+            table.sensitivities[unjudged] = self.reduced_states(space, unjudged).sensitivities
+        self.must_audit[points] |= self._is_suspicious(points)
 
     def _is_suspicious(self, points: np.ndarray | int) -> np.ndarray:
         return self.table.sensitivities[points, 0] * self.damping[points] > _SUSPICIOUS_SENSITIVITY
