@@ -16,7 +16,7 @@ INTERPRETER_BYTES = 300 << 20
 _FLOPS_A_SECOND = 3e10
 _SECONDS_AN_ENTRY = 5e-9
 """For one BiCGStab iteration: two products and two triangular solves."""
-_WORK_VECTORS, _VECTORS_A_LANE = 24, 10
+_WORK_VECTORS, _VECTORS_A_LANE = 24, 12
 _GHOSTS_A_ROW = 8
 """A rank receives the entries of a vector that its rows touch: up to this many for each it has."""
 

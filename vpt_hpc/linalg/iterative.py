@@ -194,7 +194,7 @@ class IterativeSolver(Solver):
             factors.multiply, residuals, self.operator.noise(), goals, _CYCLE, team, self.heartbeat
         )
         self.counts["iterations"] += int(iterations.sum())
-        ceilings = before * np.where(iterations == _CYCLE, 0.1, lockstep.DIVERGED)
+        ceilings = before * np.where(iterations >= _CYCLE, 0.1, lockstep.DIVERGED)
         # An audit is meant to be unsolvable where there are several steady states.
         if not transpose and (stalled := np.count_nonzero(~(after <= ceilings))):
             self._uses_lanes = False

@@ -1,4 +1,4 @@
-"""BiCGStab in every lane of a block at once, each lane with its own step lengths.
+"""BiCGStab(2) in every lane of a block at once, each lane with its own step lengths.
 
 PETSc's KSPMatSolve takes one matrix for all columns. Its KSP can take the lanes as one long system,
 but step lengths that must suit them all need more than twice the iterations.
@@ -31,37 +31,53 @@ def iterate(
     Returns the solutions, and each lane's iterations and residual norm by the recurrence. Slow
     lanes may be left unfinished.
     """
-    solution, direction, image, second_image, shadow = (
-        empty_block(*residual.shape) for _ in range(5)
-    )
+    solution, shadow, *others = (empty_block(*residual.shape) for _ in range(7))
+    # Each is a block and its first and second image.
+    residuals, directions = (residual, *others[:2]), tuple(others[2:])
     lanes, iterations = (0,) * len(targets), np.zeros(len(targets), int)
     norms = first_norms = team.broadcast(team.norms(residual))
-    solution[:], direction[:] = 0, residual
+    solution[:] = directions[0][:] = 0
     np.multiply(noise[:, None], norms, out=shadow)
     shadow += residual
 
-    def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return team.sum(_products(left, right, shadow, lanes))
+    def shadowed(block: np.ndarray) -> np.ndarray:
+        return team.sum(_products(shadow, block, block, lanes))[0]
 
-    rho = products(residual, residual)[-1]
+    rho, alpha = np.zeros((2, len(targets)))
     while (is_live := (norms > targets) & (norms < DIVERGED * first_norms)).any():
-        if iterations.max() == limit or _only_stragglers(iterations):
+        if iterations.max() >= limit or _only_stragglers(iterations):
             break
-        if iterations.max() % 8 == 7:
+        if iterations.max() % 8 == 6:
             heartbeat()
-        iterations += is_live
-        multiply(direction, image)
-        alpha = _ratio(rho, products(image, image)[-1], is_live)
-        _subtract(residual, alpha, image, lanes)
-        multiply(residual, second_image)
-        overlap, squares, shadowed = products(residual, second_image)
-        omega = _ratio(overlap, squares, is_live)
-        beta, rho = _ratio(-shadowed * alpha, rho, is_live), -omega * shadowed
-        steps = np.array([alpha, omega, beta])
-        squares = _advance(solution, residual, direction, image, second_image, steps, lanes)
+        iterations += 2 * is_live
+        for step in range(2):
+            earlier, rho = rho, shadowed(residuals[step])
+            beta = _ratio(alpha * rho, earlier, is_live)
+            for power in range(step + 1):
+                _combine(directions[power], residuals[power], -beta, directions[power], lanes)
+            multiply(directions[step], directions[step + 1])
+            alpha = _ratio(rho, shadowed(directions[step + 1]), is_live)
+            _combine(solution, solution, alpha, directions[0], lanes)
+            for power in range(step + 1):
+                _combine(residuals[power], residuals[power], -alpha, directions[power + 1], lanes)
+            multiply(residuals[step], residuals[step + 1])
+        gammas = _least_residual(residuals, is_live, team)
+        rho = -gammas[1] * rho
+        squares = _advance(solution, residuals, directions, gammas, lanes)
         # Ranks must agree to the last bit on when to stop.
         norms = team.broadcast(np.sqrt(team.sum(squares)))
     return solution, iterations, norms
+
+
+def _least_residual(
+    residuals: tuple[np.ndarray, ...], is_live: np.ndarray, team: Team
+) -> np.ndarray:
+    """The γ that minimise ‖r − γ₁Ar − γ₂A²r‖."""
+    (plain, once, twice), lanes = residuals, (0,) * len(is_live)
+    local = [_products(plain, image, once, lanes) for image in (once, twice)]
+    (first, first_square, _), (second, second_square, mixed) = team.sum(local)
+    above = [first * second_square - second * mixed, second * first_square - first * mixed]
+    return _ratio(np.array(above), first_square * second_square - mixed**2, is_live)
 
 
 def _only_stragglers(iterations: np.ndarray) -> bool:
@@ -78,51 +94,56 @@ def _ratio(above: np.ndarray, below: np.ndarray, is_live: np.ndarray) -> np.ndar
 
 @compiled
 def _products(
-    left: np.ndarray, right: np.ndarray, shadow: np.ndarray, lanes: tuple[int, ...]
+    left: np.ndarray, block: np.ndarray, right: np.ndarray, lanes: tuple[int, ...]
 ) -> np.ndarray:
-    """The inner products of `right` with `left`, with itself and with `shadow`."""
+    """The inner products of `block` with `left`, with itself and with `right`."""
     sums = np.zeros((3, len(lanes)))
-    mixed = own = shadowed = load(sums, 0, lanes)
-    for row in range(len(right)):
-        entry = load(right, row, lanes)
-        mixed = mixed + entry * load(left, row, lanes)
-        own = own + entry * entry
-        shadowed = shadowed + entry * load(shadow, row, lanes)
-    store(sums, 0, mixed)
-    store(sums, 1, own)
-    store(sums, 2, shadowed)
+    with_left = with_itself = with_right = load(sums, 0, lanes)
+    for row in range(len(block)):
+        entry = load(block, row, lanes)
+        with_left = with_left + entry * load(left, row, lanes)
+        with_itself = with_itself + entry * entry
+        with_right = with_right + entry * load(right, row, lanes)
+    store(sums, 0, with_left)
+    store(sums, 1, with_itself)
+    store(sums, 2, with_right)
     return sums
 
 
 @compiled
-def _subtract(
-    block: np.ndarray, factors: np.ndarray, other: np.ndarray, lanes: tuple[int, ...]
+def _combine(
+    result: np.ndarray,
+    block: np.ndarray,
+    factors: np.ndarray,
+    other: np.ndarray,
+    lanes: tuple[int, ...],
 ) -> None:
+    """result = block + factors × other."""
     factor = load(factors, 0, lanes)
     for row in range(len(block)):
-        store(block, row, load(block, row, lanes) - factor * load(other, row, lanes))
+        store(result, row, load(block, row, lanes) + factor * load(other, row, lanes))
 
 
 @compiled
 def _advance(
     solution: np.ndarray,
-    residual: np.ndarray,
-    direction: np.ndarray,
-    image: np.ndarray,
-    second_image: np.ndarray,
-    steps: np.ndarray,
+    residuals: tuple[np.ndarray, ...],
+    directions: tuple[np.ndarray, ...],
+    gammas: np.ndarray,
     lanes: tuple[int, ...],
 ) -> np.ndarray:
-    """End an iteration in one pass, and return the squared norms of the new residual."""
-    alpha, omega, beta = load(steps, 0, lanes), load(steps, 1, lanes), load(steps, 2, lanes)
+    """Take the minimising step in one pass, and return the squared norms of the new residual."""
+    (residual, once, twice), (direction, moved_once, moved_twice) = residuals, directions
+    first, second = load(gammas, 0, lanes), load(gammas, 1, lanes)
     squares = np.zeros(len(lanes))
     total = load(squares, 0, lanes)
     for row in range(len(solution)):
-        halfway, along = load(residual, row, lanes), load(direction, row, lanes)
-        store(solution, row, load(solution, row, lanes) + alpha * along + omega * halfway)
-        left = halfway - omega * load(second_image, row, lanes)
+        plain, image = load(residual, row, lanes), load(once, row, lanes)
+        store(solution, row, load(solution, row, lanes) + first * plain + second * image)
+        left = plain - first * image - second * load(twice, row, lanes)
         store(residual, row, left)
-        store(direction, row, left + beta * (along - omega * load(image, row, lanes)))
         total = total + left * left
+        change = first * load(moved_once, row, lanes) + second * load(moved_twice, row, lanes)
+        store(direction, row, load(direction, row, lanes) - change)
     store(squares, 0, total)
     return squares
