@@ -33,7 +33,8 @@ def test_groups_grow_until_the_matrix_fits():
 
 def test_as_many_anchors_share_a_pass_as_the_memory_has_room_for():
     cut = POINT | {"Jy": [1 + step / 100 for step in range(26)]}
-    plans = [plan((4, 4), 2, gib, cut) for gib in (6.2, 7.5, 12)]
+    ample = plan((4, 4), 2, 64, cut).memory / GIB
+    plans = [plan((4, 4), 2, ample - short, cut) for short in (2.3, 1, -0.1)]
     assert [found.budget.lanes for found in plans] == [1, 4, 8]
     assert all(found.memory <= found.memory_limit for found in plans)
 

@@ -26,6 +26,7 @@ _SERIES_IN_A_BASIS, _LEAST_SERIES_BASIS = 6, 190
 USUAL_SERIES = 45
 _LANES = 8, 4, 2
 _ROWS_WORTH_LANES = 10_000
+"""On smaller matrices lanes save less than a run that has to compile their kernels loses."""
 
 
 @dataclass(frozen=True)
