@@ -5,6 +5,7 @@ A lattice's terms have a few dozen distinct values among millions of entries. So
 """
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,17 @@ _SHORT_CODES = 1 << 16
 _CHUNK = 1 << 16
 
 
+class _Coded(NamedTuple):
+    """A term in CSR form, with its values and the other ranks' columns numbered on their own."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    codes: np.ndarray
+    first_code: int
+    ghosts: np.ndarray
+    ghost_codes: np.ndarray
+
+
 class Triangles:
     """The terms' `diagonals`, and the strict triangles of the rank's own block, in CSR form.
 
@@ -41,14 +53,16 @@ class Triangles:
             distinct, codes = _numbered(data.real)
             is_outside = (indices < rows.start) | (indices >= rows.stop)
             coded.append(
-                (indptr, indices, codes, sum(map(len, values)), *_numbered(indices[is_outside]))
+                _Coded(
+                    indptr, indices, codes, sum(map(len, values)), *_numbered(indices[is_outside])
+                )
             )
             values.append(distinct)
             del indices, data, codes, is_outside  # before the next term is copied out
         self.diagonals, self._values = np.array(diagonals), np.concatenate(values)
         self._terms = np.repeat(np.arange(len(values)), list(map(len, values)))
         self.has_few_values = all(team.gather(len(self._values) <= _SHORT_CODES))
-        ghosts = np.unique(np.concatenate([term[-2] for term in coded]))
+        ghosts = np.unique(np.concatenate([term.ghosts for term in coded]))
         self.halo = Halo(team, rows, ghosts)
 
         counts[LOWER, 0] = AHEAD
@@ -57,11 +71,9 @@ class Triangles:
         self.columns = np.zeros(capacity, np.uint32)
         self.codes = np.zeros(capacity, _code_type(len(self._values)))
         while coded:
-            *term, own_ghosts, ghost_codes = coded.pop(0)
-            outside = (len(rows) + np.searchsorted(ghosts, own_ghosts)).astype(np.uint32)[
-                ghost_codes
-            ]
-            _place(*term, outside, rows.start, cursors, self.columns, self.codes)
+            term = coded.pop(0)
+            ghost_columns = (len(rows) + np.searchsorted(ghosts, term.ghosts)).astype(np.uint32)
+            _place(term, ghost_columns, rows.start, cursors, self.columns, self.codes)
 
     def table(self, weights: np.ndarray) -> np.ndarray:
         """Each code's value, with one lane for each row of `weights`."""
@@ -108,17 +120,15 @@ def _count(
 
 @compiled
 def _place(
-    indptr: np.ndarray,
-    indices: np.ndarray,
-    own_codes: np.ndarray,
-    first_code: int,
-    outside: np.ndarray,
+    term: _Coded,
+    ghost_columns: np.ndarray,
     first_row: int,
     cursors: np.ndarray,
     columns: np.ndarray,
     codes: np.ndarray,
 ) -> None:
-    """`outside` has the new column of each entry in other ranks' columns, in their order."""
+    """`ghost_columns` has the new column of each of the term's ghosts."""
+    indptr, indices = term.indptr, term.indices
     count, passed = len(indptr) - 1, 0
     for row in range(count):
         for entry in range(indptr[row], indptr[row + 1]):
@@ -126,7 +136,7 @@ def _place(
             if column != row:
                 side = _side(row, column, count)
                 if not 0 <= column < count:
-                    column, passed = outside[passed], passed + 1
+                    column, passed = ghost_columns[term.ghost_codes[passed]], passed + 1
                 place = np.int64(cursors[side, row])
                 cursors[side, row] = place + 1
-                columns[place], codes[place] = column, first_code + own_codes[entry]
+                columns[place], codes[place] = column, term.first_code + term.codes[entry]

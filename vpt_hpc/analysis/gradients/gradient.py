@@ -61,7 +61,7 @@ def gradient(
             keep_vectors=keep_states,
         )
         task = tangent.task
-        check_result_names(task)
+        _check_gradient_names(task)
         if keep_states:
             count = 8 + 2 * task.grid.count * (1 + len(tangent.slopes.wrt))
             require_density_matrices(task.sector, count * resources.ranks_a_node, "keep_states")
@@ -84,7 +84,7 @@ def _names(wrt: Any) -> list[str]:
     return list(map(str, names))
 
 
-def check_result_names(task: Task) -> None:
+def _check_gradient_names(task: Task) -> None:
     observables = task.readout.observables
     added = {"wrt", "gradient_residual", *(f"{name}_gradient" for name in ("state", *observables))}
     for name in added.intersection([*task.grid.values, *observables]):
