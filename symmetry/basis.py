@@ -1,8 +1,12 @@
 """An orthonormal basis of Hermitian operators, in which every Liouvillian is a real matrix.
 
-A site of dimension d has d² basis operators, called letters. A qubit has (1, Z, X, Y)/√2. Any
-other site has, as letter m·d + n, |m⟩⟨m| or one of the two Hermitian combinations of |m⟩⟨n|. A
-*string* has one letter a site and is numbered with site 0 as its most significant digit.
+A site of dimension d has d² basis operators, called letters. Letter m·d + n is the *matrix unit*
+|m⟩⟨m|, or one of the two Hermitian combinations of |m⟩⟨n|. A *string* has one letter a site and is
+numbered with site 0 as its most significant digit.
+
+A qubit has the Pauli letters (1, Z, X, Y)/√2, which make the sparsest matrices but cannot hold a
+small population, as (1 + ⟨Z⟩)/2 cancels. With `units`, it has |0⟩⟨0| and |1⟩⟨1| for the first two,
+and an entry counts as rounding error only beside its own parts, however small it is.
 """
 
 from collections.abc import Sequence
@@ -13,14 +17,16 @@ import numpy as np
 import scipy.sparse as sp
 
 ROUNDING = 1e-14
+_CANCELLED = 4 * np.finfo(float).eps
 _PAULIS = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0], [0, -1j, 1j, 0]])
 
 
 @cache
-def letters(dim: int) -> sp.csr_array:
+def letters(dim: int, units: bool = False) -> sp.csr_array:
     """The unitary whose column a is letter a, flattened row by row."""
     if dim == 2:
-        return sp.csr_array(_PAULIS.T / np.sqrt(2))
+        paulis = _PAULIS.T / np.sqrt(2)
+        return sp.csr_array(np.c_[np.eye(4)[:, [0, 3]], paulis[:, 2:]] if units else paulis)
     index = np.arange(dim * dim)
     m, n = np.divmod(index, dim)
     own = np.select([m == n, m < n], [0.5, np.sqrt(0.5)], 1j * np.sqrt(0.5))
@@ -41,9 +47,10 @@ def regrouped(shape: Sequence[int], order: Sequence[int]) -> np.ndarray:
     return np.arange(prod(shape)).reshape(shape).transpose(order).ravel()
 
 
-def strings(dims: Sequence[int]) -> sp.csr_array:
+def strings(dims: Sequence[int], units: bool = False) -> sp.csr_array:
     """The unitary whose columns are the strings of a few sites, flattened row by row."""
-    product = reduce(lambda left, right: sp.kron(left, right, "csr"), map(letters, dims))
+    factors = (letters(dim, units) for dim in dims)
+    product = reduce(lambda left, right: sp.kron(left, right, "csr"), factors)
     return sp.csr_array(product)[_rows_then_columns(dims)]
 
 
@@ -62,50 +69,76 @@ def without_rounding(matrix: sp.sparray, size: float | None = None) -> sp.csr_ar
     return matrix
 
 
-def _in_strings(superoperator: sp.sparray, dims: Sequence[int]) -> sp.csr_array:
-    change = strings(dims)
-    return without_rounding((change.conj().T @ superoperator @ change).real)
+def without_cancelled(matrix: sp.sparray, magnitudes: sp.sparray) -> sp.csr_array:
+    """Drop each entry that is rounding error beside the `magnitudes` of its own parts."""
+    return sp.csr_array(matrix.multiply(abs(matrix) > _CANCELLED * magnitudes))
 
 
-def commutator(hamiltonian: sp.sparray, dims: Sequence[int]) -> sp.csr_array:
+def _in_strings(
+    superoperator: sp.sparray, dims: Sequence[int], units: bool, is_real: bool = True
+) -> sp.csr_array:
+    change = strings(dims, units)
+    matrix = change.conj().T @ superoperator @ change
+    matrix = matrix.real if is_real else matrix
+    if not units:
+        return without_rounding(matrix)
+    # A real part owes nothing to the other part's rounding, or a frequency would hide a slow rate.
+    if is_real:
+        real, imaginary = abs(change.real), abs(change.imag)
+        own, other = abs(superoperator.real), abs(superoperator.imag)
+        sizes = real.T @ (own @ real + other @ imaginary)
+        return without_cancelled(matrix, sizes + imaginary.T @ (own @ imaginary + other @ real))
+    return without_cancelled(matrix, abs(change).T @ abs(superoperator) @ abs(change))
+
+
+def commutator(hamiltonian: sp.sparray, dims: Sequence[int], units: bool = False) -> sp.csr_array:
     """ρ ↦ −i[H, ρ] for a Hermitian H."""
     one = sp.eye_array(prod(dims))
-    return _in_strings(-1j * (sp.kron(hamiltonian, one) - sp.kron(one, hamiltonian.T)), dims)
+    both = sp.kron(hamiltonian, one, "csr") - sp.kron(one, hamiltonian.T, "csr")
+    return _in_strings(-1j * both, dims, units)
 
 
-def dissipator(jump: sp.sparray, dims: Sequence[int]) -> sp.csr_array:
+def dissipator(jump: sp.sparray, dims: Sequence[int], units: bool = False) -> sp.csr_array:
     """ρ ↦ JρJ† − {J†J, ρ}/2."""
-    one = sp.eye_array(prod(dims))
-    loss = jump.conj().T @ jump / 2
-    return _in_strings(sp.kron(jump, jump.conj()) - sp.kron(loss, one) - sp.kron(one, loss.T), dims)
+    one, loss = sp.eye_array(prod(dims)), jump.conj().T @ jump / 2
+    losses = sp.kron(loss, one, "csr") + sp.kron(one, loss.T, "csr")
+    return _in_strings(sp.kron(jump, jump.conj(), "csr") - losses, dims, units)
 
 
-def two_sided(left: sp.sparray, right: sp.sparray, dims: Sequence[int]) -> sp.csr_array:
+def two_sided(
+    left: sp.sparray, right: sp.sparray, dims: Sequence[int], units: bool = False
+) -> sp.csr_array:
     """ρ ↦ Aρ + ρB, which is complex unless it keeps ρ Hermitian."""
-    one, change = sp.eye_array(prod(dims)), strings(dims)
-    return without_rounding(change.conj().T @ (sp.kron(left, one) + sp.kron(one, right.T)) @ change)
+    one = sp.eye_array(prod(dims))
+    both = sp.kron(left, one, "csr") + sp.kron(one, right.T, "csr")
+    return _in_strings(both, dims, units, is_real=False)
 
 
 def expand(
-    operator: sp.sparray, sites: Sequence[int], dims: Sequence[int]
+    operator: sp.sparray, sites: Sequence[int], dims: Sequence[int], units: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The strings s, and Tr(s·O), that make up an operator O on `sites` of a lattice."""
     local_dims = [dims[site] for site in sites]
-    weights = strings(local_dims).conj().T @ operator.toarray().ravel()
-    present = np.flatnonzero(np.abs(weights) > ROUNDING * np.abs(weights).max())
+    weights = strings(local_dims, units).conj().T @ operator.toarray().ravel()
+    present = np.flatnonzero(np.abs(weights) > (0 if units else ROUNDING * np.abs(weights).max()))
     own = string_strides(dims)[list(sites)] @ np.unravel_index(present, np.square(local_dims))
-    others, traces = identity_strings(dims, without=sites)
+    others, traces = identity_strings(dims, sites, units)
     return np.add.outer(own, others).ravel(), np.outer(weights[present], traces).ravel()
 
 
+def diagonal_letters(dim: int) -> np.ndarray:
+    """Those that span the populations."""
+    return np.arange(dim) * (1 if dim == 2 else dim + 1)
+
+
 def identity_strings(
-    dims: Sequence[int], without: Sequence[int] = ()
+    dims: Sequence[int], without: Sequence[int] = (), units: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The strings, and their traces, that make up the identity on all sites but some."""
     codes, traces = np.zeros(1, np.int64), np.ones(1)
     for site, (dim, stride) in enumerate(zip(dims, string_strides(dims), strict=True)):
         if site not in without:
-            diagonal = np.zeros(1, np.int64) if dim == 2 else np.arange(dim) * (dim + 1)
+            diagonal = diagonal_letters(dim)[: 1 if dim == 2 and not units else dim]
             codes = np.add.outer(codes, stride * diagonal).ravel()
             traces = np.repeat(traces * np.sqrt(dim / len(diagonal)), len(diagonal))
     return codes, traces
@@ -116,9 +149,9 @@ def string_strides(dims: Sequence[int]) -> np.ndarray:
     return np.array([prod(dims[site + 1 :]) ** 2 for site in range(len(dims))], np.int64)
 
 
-def to_operator(components: np.ndarray, dims: Sequence[int]) -> np.ndarray:
+def to_operator(components: np.ndarray, dims: Sequence[int], units: bool = False) -> np.ndarray:
     """The dense operator with the given component on every string."""
-    paired = _on_each_site(components, [letters(dim) for dim in dims])
+    paired = _on_each_site(components, [letters(dim, units) for dim in dims])
     return paired[_rows_then_columns(dims)].reshape(prod(dims), -1)
 
 

@@ -46,7 +46,7 @@ class Frame:
         origins = wanted // (1 + self.is_doubled) - self.orbit_rows(rows).start
         entries = self._readings[wanted], origins, np.arange(len(rows) + 1)
         reading = sp.csr_array(entries, shape=(len(rows), matrix.shape[0]))
-        result = without_rounding((reading @ matrix).real)
+        result = without_rounding((reading @ matrix).real, 0 if self.orbits.sector.units else None)
         result.sort_indices()
         return result
 

@@ -1,11 +1,12 @@
 """Sums of matrices that each act on a few sites."""
 
 from collections.abc import Iterable, Sequence
+from math import prod
 
 import numpy as np
 import scipy.sparse as sp
 
-from .basis import regrouped, without_rounding
+from .basis import regrouped, without_cancelled, without_rounding
 
 Sites = tuple[int, ...]
 LocalSum = dict[Sites, sp.csr_array]
@@ -26,16 +27,38 @@ def on_ascending_sites(
     return tuple(sorted(map(int, sites))), matrix
 
 
-def combine(weighted: Iterable[tuple[complex, LocalSum]]) -> LocalSum:
-    """Σ weight × sum, leaving out the supports on which it vanishes."""
-    total: LocalSum = {}
-    size: dict[Sites, float] = {}
+def combine(weighted: Iterable[tuple[complex, LocalSum]], entrywise: bool = False) -> LocalSum:
+    """Σ weight × sum, leaving out the supports on which it vanishes.
+
+    Rounding error is dropped: what is tiny beside the largest entry, or, if `entrywise`, beside
+    its own parts.
+    """
+    parts: dict[Sites, list[sp.csr_array]] = {}
     for weight, local in weighted:
         for sites, matrix in local.items() if weight else ():
-            total[sites] = total[sites] + weight * matrix if sites in total else weight * matrix
-            size[sites] = max(size.get(sites, 0), abs(weight) * largest(matrix))
-    cleaned = {sites: without_rounding(matrix, size[sites]) for sites, matrix in total.items()}
-    return {sites: matrix for sites, matrix in cleaned.items() if matrix.nnz}
+            parts.setdefault(sites, []).append(weight * matrix)
+    total: LocalSum = {}
+    for sites, (first, *others) in parts.items():
+        matrix = sum(others, first)
+        if not entrywise:
+            total[sites] = without_rounding(matrix, max(map(largest, parts[sites])))
+        elif others:
+            total[sites] = without_cancelled(matrix, sum(map(abs, others), abs(first)))
+        else:
+            total[sites] = without_rounding(matrix, 0)
+    return {sites: matrix for sites, matrix in total.items() if matrix.nnz}
+
+
+def on_all_sites(local: LocalSum, dims: Sequence[int]) -> sp.csr_array:
+    """A sum of operators as one matrix on the whole Hilbert space."""
+    size = prod(dims)
+    total = sp.csr_array((size, size))
+    for sites, matrix in local.items():
+        order = [*sites, *(site for site in range(len(dims)) if site not in sites)]
+        index, entries = regrouped(dims, order).reshape(matrix.shape[0], -1), matrix.tocoo()
+        places = index[entries.row].ravel(), index[entries.col].ravel()
+        total = total + sp.csr_array((entries.data.repeat(index.shape[1]), places), total.shape)
+    return total
 
 
 def largest(matrix: sp.sparray) -> float:

@@ -1,7 +1,8 @@
 """One symmetry sector of the operator space: its size, its blocks and its vectors."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from math import prod
@@ -10,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import kernels
-from .basis import string_strides, without_rounding
+from .basis import string_strides, to_operator, without_rounding
 from .group import cycles
 from .local import LocalSum, largest
 
@@ -25,7 +26,8 @@ class Sector:
     """The operators v of one parity with g·v = χ(g) v for each element g of a permutation group.
 
     `odd` marks the odd letters of each site, and is None when parity is not used. `characters`
-    holds χ, and is None for the fully symmetric sector, where steady states live.
+    holds χ, and is None for the fully symmetric sector, where steady states live. Strings are
+    of matrix `units`, or else of Pauli letters on qubits. The orbits are the same.
     """
 
     dims: tuple[int, ...]
@@ -33,6 +35,7 @@ class Sector:
     odd: tuple[np.ndarray, ...] | None = None
     parity: int = 0
     characters: np.ndarray | None = None
+    units: bool = False
 
     @cached_property
     def size(self) -> int:
@@ -87,6 +90,12 @@ class Orbits:
         storage = allocate(self.size + bucket_count, self._fill)
         self._table, self._buckets = storage[: self.size], storage[self.size :]
 
+    def in_units(self) -> "Orbits":
+        """The basis of matrix units, which shares this one's table."""
+        other = copy(self)
+        other.sector = replace(self.sector, units=True)
+        return other
+
     def _fill(self, storage: np.ndarray) -> None:
         sector, table = self.sector, storage[: self.size]
         odd = np.zeros((len(sector.dims), self._radices.max()), np.int64)
@@ -115,7 +124,7 @@ class Orbits:
         if not local or not rows:
             return sp.csr_array((len(rows), source.size))
         terms = self._flattened(local)
-        size = min(largest(matrix) for matrix in local.values())
+        size = 0 if self.sector.units else min(map(largest, local.values()))
         index_type = np.int32 if source.size < 1 << 31 else np.int64
         has_phases = source.sector.characters is not None
         pieces = []
@@ -160,6 +169,10 @@ class Orbits:
         """A vector of the sector as its components on all strings."""
         return self._whole_isometry @ vector
 
+    def to_operator(self, vector: np.ndarray) -> np.ndarray:
+        """A vector of the sector as a dense matrix on the whole system."""
+        return to_operator(self.embed(vector), self.sector.dims, self.sector.units)
+
     def project(self, components: np.ndarray) -> np.ndarray:
         """The part in this sector of a vector given on all strings."""
         return self._whole_isometry.conj().T @ components
@@ -176,21 +189,3 @@ class Orbits:
             codes, letter = np.divmod(codes, self._radices[site])
             images += letter * strides[site]
         return images
-
-    def count_letters(self, marked: Sequence[np.ndarray], rows: range) -> np.ndarray:
-        """For each orbit in `rows`, how many of its sites hold a marked letter."""
-        codes = self._table[rows.start : rows.stop] >> kernels.STABILISER_BITS
-        counts = np.zeros(len(codes), np.int64)
-        for site in reversed(range(len(self._radices))):
-            codes, letter = np.divmod(codes, self._radices[site])
-            counts += marked[site][letter]
-        return counts
-
-
-def real_form(block: sp.csr_array) -> sp.csr_array:
-    """A complex block as a real one of twice the size, real and imaginary parts interleaved.
-
-    It acts on `vector.view(float)`, and is the joint block of momenta k and −k.
-    """
-    both = sp.kron(block.real, np.eye(2), "csr") + sp.kron(block.imag, [[0, -1], [1, 0]], "csr")
-    return without_rounding(both, 0)

@@ -1,20 +1,32 @@
 import json
+import re
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pytest
+import qutip
 from launch import result_on_each_rank, run
 from spectra_oracles import XYZ_POINT, XYZ_SECTORS, XYZ_SUSCEPTIBILITY, decaying, random_model
 
 import vpt_hpc as vpt
+from symmetry.frame import Frame
+from symmetry.sector import Orbits
 from vpt_hpc.analysis.options import Options
 from vpt_hpc.analysis.plan import Resources
 from vpt_hpc.analysis.solve import Journal
+from vpt_hpc.analysis.spectra.blocks import block_operator, unit_trace
+from vpt_hpc.analysis.spectra.derived_plan import all_momenta, plan_gaps
+from vpt_hpc.analysis.spectra.modes import ModeSearch, find_modes
+from vpt_hpc.analysis.spectra.sectors import liouvillian_on
 from vpt_hpc.analysis.sweep import evaluate
 from vpt_hpc.analysis.task import prepare
 from vpt_hpc.errors import StoppedError
 from vpt_hpc.linalg import team_of
+from vpt_hpc.linalg.solvers import DirectSolver
 from vpt_hpc.variational import finders
+from vpt_hpc.variational.eigenvalue_refinement import Refiner
+from vpt_hpc.variational.ritz import leader
 
 LOWER, UP = np.array([[0, 0], [1, 0]]), np.diag([1, 0])
 REFERENCE = np.array([row[3:] for row in XYZ_SECTORS]).T
@@ -233,3 +245,222 @@ def test_bad_input_is_refused():
         vpt.gaps(vpt.Model([("gap", UP)], [LOWER]), {"gap": 1})
     with pytest.raises(vpt.InputError, match="unknowns need"):
         vpt.sweep(vpt.models.xyz((4, 4)), XYZ_POINT, observables=["gap"], memory="20 GiB")
+
+
+def assert_covers(estimate, value, exact, noise=0):
+    """`noise` is the error of the exact answer."""
+    np.testing.assert_array_less(np.abs(value - exact), 3 * estimate + noise)
+
+
+def slow_qubits(*rates):
+    """Precessing qubits with these decay rates, beside two that relax fast."""
+    row = vpt.Lattice(len(rates) + 2)
+    hamiltonian = [(3 + 2 * site, row.at(site, UP)) for site in range(len(rates))]
+    hamiltonian += [row.at(len(rates) + site, LOWER + LOWER.T) for site in (0, 1)]
+    return vpt.Model(hamiltonian, [(r, row.at(i, LOWER)) for i, r in enumerate((*rates, 1, 1))])
+
+
+def cat_qubit(levels, loss):
+    a = qutip.destroy(levels)
+    kerr, drive, jumps = a.dag() ** 2 * a**2, a**2 + a.dag() ** 2, [loss**0.5 * a, a**2]
+    model = vpt.Model([kerr.full(), ("G", drive.full())], [jump.full() for jump in jumps])
+
+    def bit_flip(G):
+        """ρ ↦ Re ρ + Im ρ makes the odd block real, which LAPACK solves sooner."""
+        odd = np.add.outer(range(levels), range(levels)).ravel() % 2 == 1
+        transposed = np.arange(levels**2).reshape(levels, levels).T.ravel()
+        full = qutip.liouvillian(kerr + G * drive, jumps).full()
+        block = (full.real + full.imag[:, transposed])[np.ix_(odd, odd)]
+        return -np.linalg.eigvals(block).real.max()
+
+    return model, bit_flip
+
+
+@pytest.mark.parametrize("is_dense", [True, False])
+def test_every_quantity_has_an_error_that_covers_it(request, is_dense):
+    if not is_dense:
+        request.getfixturevalue("iterative")
+    model, liouvillian = random_model(1, vpt.Lattice.chain(3))
+    data = vpt.gaps(model, {"g": 0.8}, tol=1e-5, symmetry="none")
+    values = decaying(liouvillian(0.8))
+    slowest = values[values.real.argmax()]
+    for names, exact in {
+        ("gap", "sector_gaps"): -slowest.real,
+        ("frequency", "sector_frequencies"): abs(slowest.imag),
+        ("smallest_modulus", "sector_moduli"): np.abs(values).min(),
+    }.items():
+        for name in names:
+            assert_covers(data[f"{name}_error"], data[name], exact, noise=1e-13)
+            assert 0 < data[f"{name}_error"] <= (1e-12 if is_dense else 1e-4 * abs(slowest))
+
+
+def test_errors_are_in_the_users_units_and_their_names_are_taken():
+    model = vpt.Model([("omega", UP)], [("gamma", LOWER)])
+    data = vpt.gaps(model, {"omega": 3e9, "gamma": 1e9})
+    assert 1e-17 < data.gap_error / data.gap < 1e-13
+    with pytest.raises(vpt.InputError, match="clashes"):
+        vpt.gaps(vpt.Model([("gap_error", UP)], [LOWER]), {"gap_error": 1})
+
+
+@pytest.mark.parametrize("is_dense", [True, False])
+def test_the_error_at_an_exceptional_point_is_a_square_root(request, is_dense):
+    """Resonance fluorescence, with dephasing so that the two modes that merge are the slowest."""
+    if not is_dense:
+        request.getfixturevalue("iterative")
+    row, flip = vpt.Lattice(3), LOWER + LOWER.T
+    model = vpt.Model(
+        [("Omega", row.at(0, flip / 2)), row.at(1, flip), row.at(2, UP)],
+        [row.at(0, LOWER), (2, row.at(0, UP)), (4, row.at(1, LOWER)), (5, row.at(2, LOWER))],
+    )
+    Omega = np.array([0.2, 0.25, 0.3])
+    data = vpt.gaps(model, {"Omega": Omega}, symmetry="none", modulus=False)
+    assert data.products > 0 or is_dense
+    assert_covers(data.gap_error, data.gap, 1.25 - np.sqrt(0.25**2 - Omega**2 + 0j).real, 1e-15)
+    assert 1e-9 < data.gap_error[1] < (1e-6 if is_dense else 1.25e-4)
+
+
+@pytest.mark.parametrize("is_dense", [True, False])
+def test_a_long_jordan_chain_warns_and_its_error_covers_it(request, is_dense):
+    if not is_dense:
+        request.getfixturevalue("iterative")
+    levels = np.eye(9)
+    steps = [("g", np.outer(lower, upper)) for lower, upper in pairwise(levels)]
+    model = vpt.Model([np.diag(range(9))], [*steps, *((8, np.diag(level)) for level in levels)])
+    with pytest.warns(vpt.AccuracyWarning, match="gap misses rtol at 1 of 1 points"):
+        data = vpt.gaps(model, {"g": 1}, symmetry="none", modulus=False)
+    assert_covers(data.gap_error, data.gap, 1)
+    assert data.gap_error < 0.3
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("method", "G"), [("multipoint", [3, 3.4]), ("pointwise", [3.2])])
+def test_a_bit_flip_rate_meets_rtol_whatever_tol_is(iterative, method, G):
+    model, bit_flip = cat_qubit(20, 1e-3)
+    exact = np.array([bit_flip(value) for value in G])
+    data = vpt.gaps(model, {"G": G}, tol=1e-4, method=method, modulus=False)
+    assert exact.max() < 1e-6
+    np.testing.assert_allclose(data.gap, exact, rtol=1e-4)
+    np.testing.assert_array_less(data.gap_error, 1e-4 * data.gap)
+    assert_covers(data.gap_error, data.gap, exact, noise=1e-12)
+
+
+def test_the_error_from_a_left_eigenvector_is_sharp():
+    model, liouvillian = random_model(1, vpt.Lattice.chain(3))
+    grid, family = liouvillian_on(model, {"g": np.linspace(0.5, 1, 10)})
+    momentum, team = all_momenta(family, "none")[0], team_of(None)
+    frame, ratios = Frame(Orbits(momentum.sector), momentum.mirror), []
+    with block_operator(family, frame, team) as operator:
+        finder = finders.SlowestDecay(DirectSolver(operator), unit_trace(frame, operator.rows))
+        refiner = Refiner(finder, 1e-4, recycles=True)
+        for weights, damping, g in zip(
+            family.weights, family.damping, grid.values["g"], strict=True
+        ):
+            exact = finder.dense(weights, damping, 1e-8, 1e-4).vector
+            space = finder.subspace()
+            space.extend(finder.real_span(exact + 1e-7 * operator.noise()))
+            rough = leader(space, weights, finder.rank, damping, 1e-4)
+            mode = refiner.refine(weights, damping, 1e-4, rough, space)
+            error = np.abs(decaying(liouvillian(g)) / family.unit - mode.eigenvalue).min()
+            ratios.append(mode.error / error)
+    assert np.all(np.abs(np.log(ratios)) < np.log(3))
+
+
+@pytest.mark.filterwarnings("error")
+def test_tiny_rates_are_ranked_although_they_differ_by_less_than_tol(iterative):
+    """The coherence is slower than the population, which turns less."""
+    rate = np.array([2e-9, 4e-9, 1e-7])
+    data = vpt.gaps(slow_qubits("rate"), {"rate": rate}, symmetry="none", modulus=False)
+    np.testing.assert_allclose(data.gap, rate / 2, rtol=1e-4)
+    np.testing.assert_allclose(data.frequency, 3)
+    assert vpt.gaps(slow_qubits(2e-9), modulus=False).frequency == pytest.approx(3)
+
+
+def test_a_gap_that_drowns_in_rounding_stays_and_warns_once():
+    model = vpt.Model([], [("rate", LOWER), UP])
+    with pytest.warns(vpt.AccuracyWarning) as caught:
+        data = vpt.gaps(model, {"rate": [1e-13, 1e-12, 1e-7]})
+    assert [str(warning.message) for warning in caught] == [data.warnings]
+    assert re.fullmatch(
+        r"gap misses rtol at 2 of 3 points, with a relative error of up to \de-03 at "
+        r"rate = 1e-13\. .*Raise rtol.*\.",
+        data.warnings,
+    )
+    assert data.converged.all()
+    assert_covers(data.gap_error, data.gap, data.rate)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_gap_of_zero_is_quiet_and_cheap(iterative):
+    ring, hop = vpt.Lattice.chain(4), np.kron(LOWER, LOWER.T)
+    model = vpt.Model([("J", ring.on_bonds(hop + hop.T))], [ring.on_sites(UP)])
+    data = vpt.gaps(model, {"J": np.linspace(0.5, 2, 7)}, symmetry="none")
+    assert data.gap.max() < 1e-14
+    assert data.gap_error.max() < 1e-13
+    assert data.left_solves <= 2
+
+
+def test_ordinary_gaps_need_no_left_eigenvectors(iterative):
+    line = XYZ_POINT | {"Jy": np.linspace(1.0, 1.2, 9)}
+    data = vpt.gaps(vpt.models.xyz((4,)), line, symmetry="parity", modulus=False)
+    assert data.products > 0
+    assert data.left_solves == 0
+    assert (data.sector_gaps_error <= 1e-4 * data.sector_gaps).all()
+
+
+def test_ranks_refine_a_tiny_gap_together():
+    code = """
+        import numpy as np
+        import vpt_hpc as vpt
+        from vpt_hpc.variational import finders
+        finders.ALWAYS_DENSE = finders.NEVER_DENSE = 30
+        row, lower = vpt.Lattice(3), np.eye(2, k=1)
+        hamiltonian = [row.at(0, np.diag([0, 3])), *(row.at(i, lower + lower.T) for i in (1, 2))]
+        jumps = [(rate, row.at(i, lower)) for i, rate in enumerate(["rate", 1, 1])]
+        model, line = vpt.Model(hamiltonian, jumps), {"rate": [1e-9, 2e-9]}
+        data = vpt.gaps(model, line, symmetry="none", modulus=False, ranks_per_group=2)
+        result = [data.gap.values.tolist(), data.gap_error.values.tolist(), data.left_solves]
+    """
+    first, second = result_on_each_rank(code, 2)
+    assert first == second
+    gap, error, left_solves = map(np.array, first)
+    assert_covers(error, gap, [5e-10, 1e-9])
+    assert left_solves > 0
+    assert (error <= 1e-4 * gap).all()
+
+
+def test_pieces_without_errors_load_with_an_estimate(iterative):
+    world, journal, options = team_of(None), Notebook(np.inf), Options(symmetry="none")
+    grid, liouvillian = liouvillian_on(slow_qubits("rate"), {"rate": [1e-10, 0.1]})
+    plan = plan_gaps(liouvillian, grid, options, Resources.of(world), inverts=False)
+    search = ModeSearch(liouvillian, grid.places, np.arange(2), plan, options.tol, options.rtol)
+    find_modes(search, world, journal, False)
+    kept = "sector", "points", "slowest", "modulus", "residual", "vectors", "flagged", "reasons"
+    for name, rows in journal.pieces.items():
+        journal.pieces[name] = {key: rows[key] for key in kept} | {"residual": np.full(2, 1e-9)}
+    modes = find_modes(search, world, journal, False)
+    assert not modes.counts
+    assert_covers(modes.estimates()["gap"].errors, modes.rates.min(axis=1), [5e-11, 0.05])
+    assert np.all((modes.errors > 1e-9) & (modes.errors < 1e-6))
+    (line,) = modes.warnings(grid)
+    assert "1 of 2 points" in line and "checkpoint" in line
+
+
+def test_a_cat_qubit_on_the_scipy_engine_is_right_and_raises_no_warning():
+    """Its slow mode's image is the small difference of large terms."""
+    code = """
+import sys, warnings
+sys.modules["petsc4py"] = None
+import numpy as np
+import vpt_hpc as vpt
+warnings.simplefilter("error")
+a = np.diag(np.sqrt(np.arange(1, 36)), 1)
+model = vpt.Model([a.T @ a.T @ a @ a, ("G", a @ a + a.T @ a.T)], [a, a @ a])
+data = vpt.gaps(model, {"G": [4, 8, 12, 16]}, modulus=False)
+print([data.gap.values.tolist(), data.gap_error.values.tolist()])
+"""
+    done = run([sys.executable, "-c", code])
+    assert done.returncode == 0, done.stderr
+    gap, error = np.array(json.loads(done.stdout))
+    exact = [cat_qubit(36, 1)[1](G) for G in (4, 8, 12, 16)]
+    np.testing.assert_allclose(gap, exact, rtol=1e-4)
+    assert_covers(error, gap, exact, noise=1e-11)

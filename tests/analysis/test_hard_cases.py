@@ -6,7 +6,8 @@ from oracles import kerr_photons
 
 import vpt_hpc as vpt
 from symmetry.sector import Sector
-from vpt_hpc.analysis import audit, plan
+from vpt_hpc.analysis import plan
+from vpt_hpc.variational import condition
 
 SOLVERS = ["lu", "ilu"]
 BISTABLE = {"K": 0.2, "F": 8, "kappa": 1}
@@ -38,7 +39,7 @@ def test_a_sweep_never_follows_a_metastable_branch(ends, method):
 
 def test_a_slow_mode_is_found_at_an_anchor_of_the_first_lanes(monkeypatch):
     monkeypatch.setattr(plan, "_ROWS_WORTH_LANES", 0)
-    monkeypatch.setattr(audit, "THOROUGH_ROWS", 0)
+    monkeypatch.setattr(condition, "THOROUGH_ROWS", 0)
     slow = [(lambda g: g**2 + 1e-7, QUBIT), (lambda g: g**2 / 2 + 3e-7, QUBIT.dag())]
     model, g = vpt.Model([0.05 * (MODE + MODE.dag())], [MODE, *slow]), np.linspace(-0.5, 0.5, 5)
     up = {"up": QUBIT.dag() * QUBIT}

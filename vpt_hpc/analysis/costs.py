@@ -30,6 +30,7 @@ class Costs:
     factor_entries: float
     factor_flops: float
     iterations: int
+    bandwidth: float
 
     @classmethod
     def of(cls, sector: Sector, terms: list[LocalSum], weights: np.ndarray) -> Self:
@@ -44,15 +45,23 @@ class Costs:
         if len(sector.dims) > 1 or not pattern:
             # A lattice's graph has no small separators, so its factors are half dense.
             row_norm = np.sqrt(sum(np.square(m.data).sum() / m.shape[0] for m in pattern.values()))
-            return cls(size, nonzeros, 0.5 * size**2, 0.2 * size**3, int(30 + 3 * row_norm))
+            return cls(
+                size, nonzeros, 0.5 * size**2, 0.2 * size**3, int(30 + 3 * row_norm), size / 2
+            )
         widths = _envelope(pattern[(0,)])
         share = size / len(widths)
         # Modes are stiff: ILU needs far more iterations on them than on spins.
-        return cls(size, nonzeros, share * widths.sum(), share**2 * np.square(widths).sum(), 2000)
+        entries, flops = share * widths.sum(), share**2 * np.square(widths).sum()
+        return cls(size, nonzeros, entries, flops, 2000, entries / size)
 
     @property
     def lu_seconds(self) -> float:
         return self.factor_flops / _FLOPS_A_SECOND
+
+    @property
+    def banded_seconds(self) -> float:
+        """For one point of a batch, with its error estimates."""
+        return self.unknowns * (1e-7 + 1.5e-8 * self.bandwidth + 4e-10 * self.bandwidth**2)
 
     @property
     def ilu_seconds(self) -> float:

@@ -35,6 +35,11 @@ class Grid:
         columns = [rank / rank.max() for rank in ranks if rank.any()]
         return np.column_stack(columns or [np.zeros(self.count)])
 
+    def at(self, points: np.ndarray) -> "Grid":
+        """Some of the points, as a list."""
+        values = {name: column[points] for name, column in self.values.items()}
+        return Grid(values, {"point": len(points)}, {})
+
     def describe(self, point: int) -> str:
         return ", ".join(f"{name} = {column[point]:g}" for name, column in self.values.items())
 
@@ -45,11 +50,11 @@ class Grid:
         )
 
 
-def make_grid(parameters: Any, names: Collection[str]) -> Grid:
+def make_grid(parameters: Any, names: Collection[str], optional: Collection[str] = ()) -> Grid:
     """From {name: number or sequence}, or from a list of {name: number}."""
     if isinstance(parameters, Sequence) and not isinstance(parameters, str):
-        return _scattered(parameters, names)
-    _check_names(parameters, names)
+        return _scattered(parameters, names, optional)
+    _check_names(parameters, names, optional)
     arrays = {name: _numbers(name, given) for name, given in parameters.items()}
     sizes = {name: len(array) for name, array in arrays.items() if array.ndim}
     check_point_count(prod(sizes.values()))
@@ -72,23 +77,24 @@ def check_point_count(count: int) -> None:
         )
 
 
-def _scattered(points: Sequence[Any], names: Collection[str]) -> Grid:
+def _scattered(points: Sequence[Any], names: Collection[str], optional: Collection[str]) -> Grid:
     if not points:
         raise InputError("The list of points is empty. Give at least one.")
     check_point_count(len(points))
+    _check_names(points[0], names, optional)
     for point in points:
-        _check_names(point, names)
+        _check_names(point, list(points[0]), ())
     values = {name: _numbers(name, [point[name] for point in points]) for name in points[0]}
     coordinates: dict[str, Any] = {name: (("point",), column) for name, column in values.items()}
     return Grid(values, {"point": len(points)}, coordinates)
 
 
-def _check_names(parameters: Any, names: Collection[str]) -> None:
+def _check_names(parameters: Any, names: Collection[str], optional: Collection[str]) -> None:
     if not isinstance(parameters, Mapping):
         raise InputError("Give parameters as a dictionary of names and values, or a list of such.")
     for name in parameters:
-        if name not in names:
-            raise unknown_name("parameter", name, names)
+        if name not in names and name not in optional:
+            raise unknown_name("parameter", name, list(dict.fromkeys([*names, *optional])))
     if missing := [name for name in names if name not in parameters]:
         timing = " A time-dependent model has no steady state." if "t" in missing else ""
         raise InputError(f"No value for {', '.join(missing)}. Give every parameter one.{timing}")

@@ -27,6 +27,7 @@ class Options:
     order: Order | None = None
     ranks_per_group: int | None = None
     memory: int | None = None
+    rtol: float = 1e-4
 
 
 def make_options(given: Mapping[str, Any], without: tuple[str, ...] = ()) -> Options:
@@ -39,9 +40,13 @@ def make_options(given: Mapping[str, Any], without: tuple[str, ...] = ()) -> Opt
     for name, choices in _CHOICES.items():
         if not isinstance(choice := checked.get(name, "auto"), str) or choice not in choices:
             raise unknown_name(name, choice, choices)
-    tol = checked.get("tol", Options.tol)
-    if not isinstance(tol, Real) or not 0 < float(tol) < 1:
-        raise InputError(f"tol must be a number between 0 and 1, such as 1e-8, not {tol!r}.")
+    for name, usual in (("tol", "1e-8"), ("rtol", "1e-4")):
+        tol = checked.get(name, getattr(Options, name))
+        if not isinstance(tol, Real) or not 0 < float(tol) < 1:
+            raise InputError(
+                f"{name} must be a number between 0 and 1, such as {usual}, not {tol!r}."
+            )
+        checked[name] = float(tol)
     if "order" in checked:
         if checked.get("method") == "pointwise":
             raise InputError(
@@ -55,5 +60,4 @@ def make_options(given: Mapping[str, Any], without: tuple[str, ...] = ()) -> Opt
         )[0]
     if "memory" in checked:
         checked["memory"] = parse_size(checked["memory"])
-    checked["tol"] = float(tol)
     return Options(**checked)

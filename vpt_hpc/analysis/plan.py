@@ -14,7 +14,7 @@ from ..machine import format_size, node_memory
 from ..parallel import Team
 from ..variational.covering import Budget
 from ..variational.series import Order, series_size
-from .costs import Costs
+from .costs import INTERPRETER_BYTES, Costs
 from .options import Options
 
 _ROWS_WORTH_A_RANK = 40_000
@@ -24,6 +24,9 @@ _MAX_SERIES = 2000
 _SNAPSHOT_BASIS = 140
 _SERIES_IN_A_BASIS, _LEAST_SERIES_BASIS = 6, 190
 USUAL_SERIES = 45
+_ANCHOR_SECONDS, _POINT_SECONDS = 3e-3, 1e-4
+"""What a sparse solve costs beside its factors, and a point in a reduced basis."""
+_MAX_BANDED = 2000
 _LANES = 8, 4, 2
 _ROWS_WORTH_LANES = 10_000
 """On smaller matrices lanes save less than a run that has to compile their kernels loses."""
@@ -50,7 +53,8 @@ class Resources:
 class Workload:
     """`directions` counts the terms that vary. `point_bytes` is what each point's answer takes.
 
-    `has_lanes` marks work whose anchors can be iterated several at once.
+    `has_lanes` marks work whose anchors can be iterated several at once, and `has_batches` work
+    that small models can do in batches.
     """
 
     points: int
@@ -58,6 +62,7 @@ class Workload:
     functionals: int
     point_bytes: int
     has_lanes: bool = False
+    has_batches: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,6 +77,8 @@ class Plan:
     memory: float
     memory_limit: int
     spare_vectors: int
+    directions: int = 0
+    is_batched: bool = False
 
 
 def make_plan(
@@ -87,6 +94,13 @@ def make_plan(
             f"ranks_per_group is {options.ranks_per_group}, but there are only {resources.ranks} "
             "ranks. Lower it, or start more with mpirun."
         )
+    if _prefers_batches(costs, work, options):
+        memory: float = INTERPRETER_BYTES + 16 * costs.unknowns**2 + work.points * work.point_bytes
+        if memory <= limit:
+            budget = Budget(1, 1, 0)
+            return Plan(
+                "pointwise", "lu", 0, budget, resources.ranks, memory, limit, 0, is_batched=True
+            )
 
     needs = []
     for linear in _solvers_to_try(costs, work, options):
@@ -105,7 +119,17 @@ def make_plan(
                     budget = replace(_budget(method, 1, work, room - taken)[0], lanes=lanes)
                     memory += taken * costs.vector_bytes(ranks)
                 groups = resources.ranks // ranks
-                return Plan(method, linear, order, budget, groups, memory, limit, room - usual)
+                return Plan(
+                    method,
+                    linear,
+                    order,
+                    budget,
+                    groups,
+                    memory,
+                    limit,
+                    room - usual,
+                    work.directions,
+                )
             needs.append((fixed + least * costs.vector_bytes(ranks), ranks, linear))
     memory, ranks, linear = min(needs)
     remedy = 'Use linear = "ilu"' if options.linear == "lu" else "Use more nodes"
@@ -114,6 +138,22 @@ def make_plan(
         f"{ranks} rank(s), and the limit is {format_size(limit)} a rank. "
         f"{remedy}, more memory, or a smaller model or grid."
     )
+
+
+def _prefers_batches(costs: Costs, work: Workload, options: Options) -> bool:
+    """Whether banded solves at every point beat the sparse solver, with or without a basis."""
+    is_open = (
+        options.order is None and (options.ranks_per_group or 1) == 1 and options.linear != "ilu"
+    )
+    if not work.has_batches or not is_open or options.method not in ("auto", "pointwise"):
+        return False
+    anchor = _ANCHOR_SECONDS + costs.lu_seconds
+    others = work.points * anchor
+    if options.method == "auto":
+        others = min(
+            others, 10 * anchor * 4 ** min(work.directions, 3) + work.points * _POINT_SECONDS
+        )
+    return costs.unknowns <= _MAX_BANDED and work.points * costs.banded_seconds < others
 
 
 def _solvers_to_try(costs: Costs, work: Workload, options: Options) -> list[str]:

@@ -13,14 +13,19 @@ from symmetry.sector import Orbits
 from ..linalg.operator import Operator
 from ..linalg.solvers import Solver
 from ..parallel import Team
-from ..variational import geometry
+from ..variational import error_control, geometry
 from ..variational.covering import Covering
-from . import trust
+from . import estimates
+from .batched import solve_in_batches
 from .groups import Group, grouped
 from .progress import progress
+from .refinement import Refinement, imprecise
 from .steady import SteadyProblem, make_solver
 from .table import Rows, Table
 from .task import Task, one_blas_thread, shared_orbits, steady_operator
+
+_BENEFIT_OF_DOUBT = 10
+"""Interpolated sensitivities are rough, so they reopen a point only if off by this factor."""
 
 
 class Journal:
@@ -59,34 +64,37 @@ class Outcome:
 
 def solve(task: Task, world: Team, journal: Journal, *, show_progress: bool) -> Outcome:
     """Leave no point pending. Every rank returns the same outcome."""
-    readout, vector_size = task.readout, task.sector.size * task.keeps_vectors
-    table = Table(task.grid.count, readout.count, len(readout.spectral), vector_size)
+    table = task.table()
 
     def pose(orbits: Orbits, solver: Solver, _: ExitStack) -> SteadyProblem:
         return SteadyProblem(task, orbits, solver, table)
 
-    return fill_table(task, table, pose, world, journal, show_progress)
+    return fill_table(task, table, pose, Refinement, world, journal, show_progress)
 
 
 def fill_table(
     task: Task,
     table: Table,
     pose: Callable[[Orbits, Solver, ExitStack], SteadyProblem],
+    refinement: Callable[[Task, Orbits, Solver, Table], Refinement],
     world: Team,
     journal: Journal,
     show_progress: bool,
 ) -> Outcome:
     """Solve the problem that `pose` makes in each group. The stack closes what that opens."""
-    started = perf_counter()
+    started = built = perf_counter()
+    every, counts = np.arange(task.grid.count), Counter[str]()
     with world.agreeing():
         journal.restore(table)
-    resumed = int(np.count_nonzero(~table.pending))
+        resumed = int(np.count_nonzero(~table.pending))
+        if task.plan.is_batched:
+            table.pending[imprecise(task, table, every[~table.pending])] = True
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
         show = stack.enter_context(progress(task.grid.count, show_progress and world.rank == 0))
         group = stack.enter_context(grouped(world, task.plan.groups, show, journal.is_stopping))
         orbits = stack.enter_context(shared_orbits(task.sector, world))
-        points = _region(task.grid.places, table.pending, group)
+        points = _region(task, table.pending, group)
 
         def heartbeat() -> None:
             if group.team.size == 1:
@@ -95,37 +103,51 @@ def fill_table(
                 group.team.on_first(lambda: journal.save(table, False))
             group.report(len(points) - int(np.count_nonzero(table.pending[points])))
 
-        with group.working():
-            operator = stack.enter_context(steady_operator(task.liouvillian, orbits, group.team))
-            problem = pose(orbits, make_solver(task, operator, heartbeat), stack)
-        built = perf_counter()
         try:
-            _cover(problem, points, group, journal)
+            if task.plan.is_batched:
+                left = points[table.pending[points]]
+                with group.working():
+                    solve_in_batches(task, orbits, table, left, heartbeat)
+                    estimates.settle_zeros(task, table, points)
+                counts.update(factorisations=len(left), linear_solves=len(left))
+                _share(table, points, group)
+            else:
+                with ExitStack() as first:
+                    with group.working():
+                        operator = steady_operator(task.liouvillian, orbits, group.team)
+                        solver = make_solver(task, first.enter_context(operator), heartbeat)
+                        problem = pose(orbits, solver, first)
+                    built, counts = perf_counter(), solver.counts
+                    _cover(problem, points, group, journal)
+                _share(table, points, group)
+                with world.agreeing():
+                    short = imprecise(task, table, every)
+                if len(short := world.broadcast(short)):
+                    short = short[
+                        geometry.divide(task.grid.places[short], group.count)[group.index]
+                    ]
+                    with group.working():
+                        refinement(task, orbits, solver, table).run(short)
+                    _share(table, short, group)
         finally:
             with world.agreeing():
                 if group.team.rank == 0:
                     journal.save(table, True)
-        _share(table, points, group)
-        counts = sum(
-            world.gather(problem.solver.counts if group.team.rank == 0 else Counter()), Counter()
-        )
-
-    unaudited = np.flatnonzero(~table.audited)
-    nearby = trust.interpolated_sensitivities(table, problem.places, unaudited)
-    table.sensitivities[unaudited] = np.maximum(table.sensitivities[unaudited], nearby)
+        counts = sum(world.gather(counts if group.team.rank == 0 else Counter()), Counter())
     counts["resumed"] = resumed
     seconds = world.broadcast({"build": built - started, "solve": perf_counter() - built})
     return Outcome(table, counts, seconds)
 
 
-def _region(places: np.ndarray, pending: np.ndarray, group: Group) -> np.ndarray:
+def _region(task: Task, pending: np.ndarray, group: Group) -> np.ndarray:
     """This group's share of the points that are left, and of those that are done."""
     kinds = np.flatnonzero(pending), np.flatnonzero(~pending)
-    return np.sort(
-        np.concatenate(
-            [kind[geometry.divide(places[kind], group.count)[group.index]] for kind in kinds]
-        )
+    if task.plan.is_batched:
+        return np.concatenate([np.array_split(kind, group.count)[group.index] for kind in kinds])
+    parts = (
+        kind[geometry.divide(task.grid.places[kind], group.count)[group.index]] for kind in kinds
     )
+    return np.sort(np.concatenate(list(parts)))
 
 
 def _cover(problem: SteadyProblem, points: np.ndarray, group: Group, journal: Journal) -> None:
@@ -147,15 +169,46 @@ def _cover(problem: SteadyProblem, points: np.ndarray, group: Group, journal: Jo
             for point in points[(problem.must_audit & ~table.audited & ~table.flagged)[points]]:
                 problem.anchor(point, None, expand=False)
         _share(table, points[table.audited[points]], group)
-        suspects = trust.beside_flagged(table, problem.places, points)
-        doubted = trust.doubtful(table, problem.places, points, problem.task.options.tol)
+        suspects, doubted = _beside_flagged(problem, points), _doubtful(problem, points)
         problem.must_audit[suspects] = problem.must_audit[doubted[table.anchor[doubted]]] = True
         table.pending[doubted] = True
         if not group.world.sum(len(suspects) + len(doubted)):
             break
-    if problem.task.initial_state is not None:
-        with group.working():
+    unaudited = points[~table.audited[points]]
+    nearby = _nearby_sensitivities(problem, unaudited)
+    table.sensitivities[unaudited] = np.maximum(table.sensitivities[unaudited], nearby)
+    table.changed[unaudited] = True
+    with group.working():
+        if problem.task.initial_state is not None:
             problem.relax(points, problem.task.initial_state)
+        estimates.settle_zeros(problem.task, table, points)
+
+
+def _beside_flagged(problem: SteadyProblem, points: np.ndarray) -> np.ndarray:
+    """Those of `points` that neighbour a failed audit and have not had one themselves."""
+    table = problem.table
+    if not len(failed := np.flatnonzero(table.flagged & table.audited)):
+        return points[:0]
+    around = np.intersect1d(error_control.neighbours(problem.places, failed), points)
+    return around[~table.audited[around] & ~table.flagged[around]]
+
+
+def _nearby_sensitivities(problem: SteadyProblem, points: np.ndarray) -> np.ndarray:
+    audits = np.flatnonzero(problem.table.audited)
+    return error_control.interpolated(problem.table.sensitivities, audits, problem.places, points)
+
+
+def _doubtful(problem: SteadyProblem, points: np.ndarray) -> np.ndarray:
+    """Those of `points` whose residual is too large for the sensitivity of the audits nearby.
+
+    Raises their stored sensitivity, so that they are held to it when solved again.
+    """
+    table, allowed = problem.table, error_control.AMPLIFICATION * problem.task.options.tol
+    points = points[~table.audited[points] & ~table.flagged[points]]
+    nearby = _nearby_sensitivities(problem, points)[:, 0] / _BENEFIT_OF_DOUBT
+    fails = nearby * table.residual[points] > allowed * (1 + 1e-9)
+    table.sensitivities[points[fails], 0] = nearby[fails]
+    return points[fails]
 
 
 def _share(table: Table, points: np.ndarray, group: Group) -> None:

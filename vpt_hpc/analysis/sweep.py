@@ -4,11 +4,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
-
-from symmetry.basis import to_operator
-from symmetry.sector import Orbits
 
 from ..errors import AccuracyWarning
 from ..linalg import team_of
@@ -36,9 +32,11 @@ def sweep(
     """Solve Lρ = 0 with Tr ρ = 1 at every point, and return the observables.
 
     Each sequence in `parameters` is one axis of a grid. A list of dictionaries gives scattered
-    points instead. `solver` takes the `[solver]` keys of a job. A point that cannot be trusted
-    has NaN values, `converged` false and a `reason`, and causes an `AccuracyWarning`. Where
-    there are several steady states, an `initial_state` selects its long-time limit.
+    points instead. `solver` takes the `[solver]` keys of a job. An observable is an operator, a
+    name, a list, or a function of observables and parameters or of `rho`. Each comes with an
+    `_error` that meets `rtol`, or causes an `AccuracyWarning`. So does a point that cannot be
+    trusted: it has `converged` false, a `reason`, and NaN for what is undetermined. Where there
+    are several steady states, an `initial_state` selects its long-time limit.
 
     >>> from vpt_hpc import models
     >>> data = sweep(models.xyz((2, 2)), {"Jx": 0.9, "Jy": [0.9, 1.2], "Jz": 1, "gamma": 1})
@@ -57,6 +55,7 @@ def sweep(
             resources,
             keep_vectors=keep_states,
             initial_state=initial_state,
+            has_batches=True,
         )
         if keep_states:
             require_density_matrices(
@@ -71,19 +70,6 @@ def sweep(
 def evaluate(task: Task, world: Team, journal: Journal, *, show_progress: bool) -> xr.Dataset:
     """The result of a task, on every rank."""
     outcome = solve(task, world, journal, show_progress=show_progress)
-    # First, as a point where this fails is flagged in the table.
-    derived = derive(task, outcome.table, world, journal, show_progress)
-    data = to_dataset(task, outcome, world.size)
-    if task.derived.observables:
-        data = data.merge(derived, compat="override").assign_attrs(derived.attrs)
-    if task.returns_states:
-        orbits = Orbits(task.sector)
-        states = np.array(
-            [
-                to_operator(orbits.embed(vector), task.sector.dims)
-                for vector in outcome.table.vectors
-            ]
-        )
-        states[outcome.table.flagged] = np.nan
-        data["state"] = task.grid.shaped(states, "row", "column")
-    return data
+    more = derive(task, outcome.table, world, journal, show_progress)
+    with world.agreeing():
+        return to_dataset(task, outcome, world.size, more)

@@ -17,12 +17,22 @@ from ..errors import InputError
 from ..linalg import engine
 from ..linalg.operator import Operator, identity_rows
 from ..machine import require_memory
+from ..models.formulas import trial
 from ..models.liouvillian import Liouvillian
-from ..models.model import Model, split_observables
-from ..models.observables import Expectation
+from ..models.model import Model, needed_parameters, select_observables
+from ..models.observables import (
+    Derived,
+    Formula,
+    Listed,
+    Observable,
+    OfMatrix,
+    StateFunction,
+    leaves_of,
+    parameters_of,
+    walk,
+)
 from ..models.symmetries import steady_sector
 from ..parallel import Team
-from .audit import hides_steady_states
 from .costs import Costs
 from .grid import Grid, make_grid
 from .limit import place_initial_state
@@ -30,19 +40,24 @@ from .options import Options
 from .plan import Plan, Resources, Workload, make_plan
 from .readout import Readout, trace_functional
 from .spectra.derived_plan import DerivedPlan, plan_derived
+from .table import Table
+from .uniqueness import hides_steady_states
 
 RESERVED_NAMES = "residual", "converged", "anchor", "reason", "state", "point", "row", "column"
 
 
 @dataclass(frozen=True)
 class Task:
-    """`factors` has the value at each point of those observables' factors that have one."""
+    """`factors` has the value at each point of those observables' factors that have one.
+
+    Iterative solves `aim` at this share of `tol`, where what follows needs more than it.
+    """
 
     grid: Grid
     liouvillian: Liouvillian
     sector: Sector
     readout: Readout
-    factors: dict[str, np.ndarray]
+    factors: dict[Any, np.ndarray]
     options: Options
     costs: Costs
     plan: Plan
@@ -50,6 +65,23 @@ class Task:
     initial_state: np.ndarray | None
     derived: DerivedPlan = field(default_factory=DerivedPlan)
     returns_states: bool = False
+    aim: float = 1.0
+
+    def table(self) -> Table:
+        """An empty one for its points."""
+        return self.readout.table(self.grid.count, self.sector.size * self.keeps_vectors)
+
+    def measuring(self, observables: Mapping[str, Observable], grid: Grid | None = None) -> "Task":
+        """The same with other observables, at other points if given, and keeping no vectors."""
+        require_matrices_for(observables, self.sector)
+        readout, grid = Readout(self.liouvillian.model, self.sector, observables), grid or self.grid
+        return replace(
+            self, grid=grid, readout=readout, factors=_factors(readout, grid), keeps_vectors=False
+        )
+
+
+def _factors(readout: Readout, grid: Grid) -> dict[Any, np.ndarray]:
+    return {k: k.factor.at(grid.values, grid.count) for k in readout.columns if k.factor}
 
 
 def prepare(
@@ -61,13 +93,16 @@ def prepare(
     *,
     keep_vectors: bool = False,
     initial_state: Any = None,
+    has_batches: bool = False,
 ) -> Task:
-    """Check every input and make the plan. Not collective."""
+    """Check every input and make the plan. Not collective.
+
+    With `has_batches`, the caller takes states in either basis and needs no sparse solver.
+    """
     if not isinstance(model, Model):
         raise InputError(f"The model must be a vpt.Model, not {type(model).__name__}.")
-    selected, beyond = split_observables(model, observables)
-    grid = make_grid(parameters, model.parameters)
-    check_result_names(selected | beyond, grid)
+    selected = select_observables(model, observables, derived=True)
+    grid = grid_for(model, parameters, selected)
     liouvillian = Liouvillian(model, grid.values, grid.count)
     sector = steady_sector(liouvillian, options.symmetry)
     is_auto = isinstance(options.symmetry, str) and options.symmetry == "auto"
@@ -76,21 +111,17 @@ def prepare(
     if initial_state is not None:
         sector, initial_state = place_initial_state(initial_state, sector, is_auto)
     readout = Readout(model, sector, selected)
-    for name in readout.spectral:
-        require_density_matrices(sector, 8, f"Observable {name!r}")
-    factors = {
-        name: observable.factor.at(grid.values, grid.count)
-        for name, observable in selected.items()
-        if isinstance(observable, Expectation) and observable.factor
-    }
+    require_matrices_for(selected, sector)
+    check_functions(model, selected, grid)
+    beyond = [kind for kind in leaves_of(selected.values()) if isinstance(kind, Derived)]
     derived = plan_derived(beyond, liouvillian, grid, sector, options, resources)
-    derived.check_names([*grid.values, *selected, *beyond])
+    derived.check_names([*grid.values, *selected])
     returns_states, keep_vectors = keep_vectors, keep_vectors or derived.response is not None
     costs = Costs.of(sector, liouvillian.terms, liouvillian.weights)
     point_bytes = 200 + 64 * readout.count + 16 * sector.size * keep_vectors
-    work = Workload(
-        grid.count, len(liouvillian.terms) - 1, readout.count, point_bytes, has_lanes=True
-    )
+    has_batches &= initial_state is None and derived.response is None
+    directions = len(liouvillian.terms) - 1
+    work = Workload(grid.count, directions, readout.count, point_bytes, True, has_batches)
     # Whoever gives an initial state expects degenerate points, and only a full solve sees them all.
     is_open = options.method == "auto" and options.order is None
     needs_full = is_open and initial_state is not None and not liouvillian.surely_unique.all()
@@ -101,7 +132,7 @@ def prepare(
         liouvillian,
         sector,
         readout,
-        factors,
+        _factors(readout, grid),
         options,
         costs,
         plan,
@@ -110,6 +141,38 @@ def prepare(
         derived,
         returns_states,
     )
+
+
+def grid_for(model: Model, parameters: Any, observables: Mapping[str, Observable]) -> Grid:
+    """The points, with a value for each parameter that the model and the observables take."""
+    try:
+        grid = make_grid(
+            parameters, needed_parameters(model, observables.values()), model.parameters
+        )
+    except InputError as error:
+        own = set(parameters_of(observables.values())) - set(needed_parameters(model))
+        if not own or not isinstance(parameters, Mapping) or own <= set(parameters):
+            raise
+        hint = (
+            "An argument of an observable's function is a parameter unless it names an observable."
+        )
+        raise InputError(f"{error} {hint}") from error
+    check_result_names(observables, grid)
+    return grid
+
+
+def check_functions(model: Model, observables: Mapping[str, Observable], grid: Grid) -> None:
+    """Try the user's functions, so that a mistake in one shows before anything is solved."""
+    first = {name: column[:1] for name, column in grid.values.items()}
+    for kind in observables.values():
+        if any(isinstance(part, Formula | StateFunction) for part in walk([kind])):
+            trial(kind, model, first)
+
+
+def require_matrices_for(observables: Mapping[str, Observable], sector: Sector) -> None:
+    for name, kind in observables.items():
+        if any(isinstance(leaf, OfMatrix) for leaf in leaves_of([kind])):
+            require_density_matrices(sector, 8, f"Observable {name!r}")
 
 
 def require_density_matrices(sector: Sector, count: int, what: str) -> None:
@@ -121,6 +184,7 @@ def require_density_matrices(sector: Sector, count: int, what: str) -> None:
 def check_result_names(observables: Mapping[str, Any], grid: Grid) -> None:
     """Each name must be a valid netCDF name, and stand for one thing in the result."""
     taken = set(RESERVED_NAMES) | {f"{name}_error" for name in observables}
+    taken |= {f"{n}_index" for n, kind in observables.items() if isinstance(kind, Listed | Formula)}
     for kind, names in (("Parameter", grid.values), ("Observable", observables)):
         for name in names:
             if (

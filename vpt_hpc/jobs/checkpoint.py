@@ -109,6 +109,8 @@ class Checkpoint(Journal):
             kept = anchors[-self._anchors_a_group * self._plan.groups :]
             for path in [*folder.glob(f"*{PARTIAL}"), *anchors[: -len(kept)]]:
                 path.unlink()
+        for path in kept:
+            _map_anchor(path)
         manifest = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint}
         write_atomically(folder / _MANIFEST, json.dumps(manifest).encode())
         run = 1 + max((int(path.name.split("-")[1]) for path in rows + anchors), default=0)

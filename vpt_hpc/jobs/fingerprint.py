@@ -13,10 +13,21 @@ import scipy.sparse as sp
 
 from ..analysis.options import Options
 from ..analysis.task import Task
-from ..models.observables import Expectation, Susceptibility
+from ..models.formulas import trial
+from ..models.observables import (
+    Derived,
+    Expectation,
+    Formula,
+    Listed,
+    Observable,
+    StateFunction,
+    Susceptibility,
+    walk,
+)
 from ..models.operators import SiteOperator
 
 _FREE_TO_CHANGE = "ranks_per_group", "memory"
+_TRIALS = 8
 
 
 def fingerprint(task: Task, requested: list[str] | None) -> str:
@@ -43,22 +54,34 @@ def _parts(task: Task, requested: list[str] | None) -> Iterator[Any]:
             yield from _operator_parts(term.operator)
     yield from (model.dims, np.unique(sector.group, axis=0), *(sector.odd or ()))
     yield repr(requested)
-    for name, observable in task.readout.observables.items():
+    # Those that take other sectors come last.
+    for name, observable in sorted(
+        task.readout.observables.items(), key=lambda o: isinstance(o[1], Derived)
+    ):
         yield name
-        if isinstance(observable, Expectation):
-            yield from (observable.offset, task.factors.get(name, 1))
-            yield from _operator_parts(observable.operator)
-    for name, derived in task.derived.observables.items():
-        yield name
-        for operator in (
-            derived.fields + derived.spins if isinstance(derived, Susceptibility) else ()
-        ):
-            yield from _operator_parts(operator)
+        for part in walk([kind]):
+            yield from _observable_parts(task, part)
     # Defaults are left out, so that a new option changes no fingerprint.
     defaults = asdict(Options())
     for name, value in sorted(asdict(task.options).items()):
         if name == "tol" or (name not in _FREE_TO_CHANGE and value != defaults[name]):
             yield f"{name}={value!r}"
+
+
+def _observable_parts(task: Task, kind: Observable) -> Iterator[Any]:
+    if isinstance(kind, Expectation):
+        yield from (kind.offset, task.factors.get(kind, 1))
+        yield from _operator_parts(kind.operator)
+    elif isinstance(kind, Susceptibility):
+        for operator in kind.fields + kind.spins:
+            yield from _operator_parts(operator)
+    elif isinstance(kind, Formula | StateFunction):
+        # A function is known by its values, to fewer digits than differ between processors.
+        points = task.grid.at(np.linspace(0, task.grid.count - 1, _TRIALS).astype(int))
+        found = trial(kind, task.liouvillian.model, points.values).astype(complex).view(float)
+        yield " ".join(f"{number + 0:.6g}" for number in found.ravel())
+    if isinstance(kind, Formula | Listed):
+        yield repr([type(part).__name__ for part in walk([kind])])
 
 
 def _operator_parts(operator: SiteOperator) -> Iterator[Any]:

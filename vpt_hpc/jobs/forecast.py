@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
 
-from ..analysis.grid import make_grid
 from ..analysis.plan import Plan, Resources
 from ..analysis.spectra.derived_plan import all_momenta
-from ..analysis.task import Task, prepare
+from ..analysis.task import Task, grid_for, prepare
 from ..errors import TooLargeError
 from ..machine import format_size, node_memory
 from ..models.liouvillian import Liouvillian
+from ..models.model import select_observables
 from ..models.symmetries import steady_sector
 from .job import Job
 
@@ -28,7 +28,9 @@ def assumed_resources(ranks: int, ranks_a_node: int | None, memory: int | None) 
 
 def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
     """Topics and their text. A job that does not fit raises once its sizes are given."""
-    grid = make_grid(job.parameters, job.model.parameters)
+    grid = grid_for(
+        job.model, job.parameters, select_observables(job.model, job.observables, derived=True)
+    )
     axes = " x ".join(f"{size} {name}" for name, size in grid.sizes.items())
     yield "points", f"{grid.count:,} ({axes})" if axes else "1"
     liouvillian = Liouvillian(job.model, grid.values, grid.count)
@@ -48,12 +50,14 @@ def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
     )
 
     def planned(on: Resources) -> Task:
-        return prepare(job.model, job.parameters, job.observables, job.options, on)
+        return prepare(
+            job.model, job.parameters, job.observables, job.options, on, has_batches=True
+        )
 
     task = planned(replace(resources, any_indices=True))
     plan = task.plan
     yield "non-zeros", f"about {task.costs.nonzeros:.2g}"
-    solver = f"{plan.linear.upper()}, method {plan.method}"
+    solver = f"{plan.linear.upper()}, method {plan.method}" + ", in batches" * plan.is_batched
     yield "solver", solver if plan.method == "pointwise" else f"{solver}, order {plan.order}"
     if plan.budget.lanes > 1:
         yield "lanes", f"up to {plan.budget.lanes} anchors at once"

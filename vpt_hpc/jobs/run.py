@@ -32,7 +32,9 @@ def run_job(
     started, resources = perf_counter(), Resources.of(world)
     job = read_job(path, world, memory=memory)
     with world.agreeing():
-        task = prepare(job.model, job.parameters, job.observables, job.options, resources)
+        task = prepare(
+            job.model, job.parameters, job.observables, job.options, resources, has_batches=True
+        )
     identity = world.on_first(lambda: fingerprint(task, job.observables))
     folder = world.on_first(lambda: _checkpoint_folder(path, output))
     with claimed(output, world):

@@ -30,6 +30,9 @@ class Operator(ABC):
     closed, which also frees its preconditioners.
     """
 
+    is_scaled = False
+    """Scaled rows and columns leave it far from antisymmetric, which diagonal ILU assumes."""
+
     def __init__(
         self, team: Team, size: int, terms: Iterable[sp.csr_array], border: sp.csr_array | None
     ) -> None:
@@ -114,8 +117,8 @@ class Operator(ABC):
     def _multiply(self, matrix: Any, block: np.ndarray, transpose: bool) -> np.ndarray: ...
 
     @abstractmethod
-    def factorise(self, weights: np.ndarray) -> bool:
-        """Compute the LU factors of A(w). False if it is singular."""
+    def factorise(self, weights: np.ndarray, shift: float = 0) -> bool:
+        """Compute the LU factors of A(w) − shift. False if it is singular."""
 
     @abstractmethod
     def substitute(self, block: np.ndarray, transpose: bool) -> tuple[np.ndarray, str | None]:
@@ -128,7 +131,7 @@ class Operator(ABC):
     @property
     def has_lanes(self) -> bool:
         """Whether several points may be iterated at once, on `diagonal_factors`."""
-        return self._triangles.has_few_values
+        return not self.is_scaled and self._triangles.has_few_values
 
     def diagonal_factors(
         self, weights: np.ndarray, shifts: np.ndarray, transpose: bool = False

@@ -115,8 +115,8 @@ class PetscOperator(Operator):
         self._assembled.shift(-shift)
         return self._assembled
 
-    def factorise(self, weights: np.ndarray) -> bool:
-        matrix = self._assemble(weights, 0)
+    def factorise(self, weights: np.ndarray, shift: float = 0) -> bool:
+        matrix = self._assemble(weights, shift)
         for spare_percent in (40, 200, 1000):
             with default_options(mat_mumps_icntl_14=spare_percent):
                 if self._direct is None:
@@ -162,7 +162,7 @@ class PetscOperator(Operator):
 
     def precondition(self, weights: np.ndarray, shift: float, fill: int) -> Preconditioner:
         made: Preconditioner
-        if fill or self.size <= _LARGE_ROWS or _has_options("pc_"):
+        if fill or self.is_scaled or self.size <= _LARGE_ROWS or _has_options("pc_"):
             made = LibraryIlu(self._assemble(weights, shift), self._weighted, fill)
         else:
             factors = self.diagonal_factors(weights[None], np.array([shift]))

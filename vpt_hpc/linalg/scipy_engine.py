@@ -24,12 +24,12 @@ class ScipyOperator(Operator):
     def _multiply(self, matrix: Any, block: np.ndarray, transpose: bool) -> np.ndarray:
         return (matrix.T if transpose else matrix) @ block
 
-    def assembled(self, weights: np.ndarray) -> sp.csr_array:
-        empty = sp.csr_array((self.size, self.size))
-        return sum((weight * matrix for weight, matrix in self._weighted(weights)), empty)
+    def assembled(self, weights: np.ndarray, shift: float = 0) -> sp.csr_array:
+        first = -shift * sp.eye_array(self.size, format="csr")
+        return sum((weight * matrix for weight, matrix in self._weighted(weights)), first)
 
-    def factorise(self, weights: np.ndarray) -> bool:
-        matrix = self.assembled(weights)
+    def factorise(self, weights: np.ndarray, shift: float = 0) -> bool:
+        matrix = self.assembled(weights, shift)
         if self.size <= _DENSE_ROWS and matrix.nnz > _DENSE_ROW_LENGTH * self.size:
             with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
                 dense = scipy.linalg.lu_factor(matrix.toarray("F"), True, check_finite=False)
@@ -64,9 +64,11 @@ class ScipyPreconditioner(Preconditioner):
     ) -> None:
         self._operator = operator
         self._solve: Callable[[np.ndarray, bool], np.ndarray]
-        if fill:
-            shifted = (operator.assembled(weights) - shift * sp.eye_array(operator.size)).tocsc()
-            factors = spla.spilu(shifted, 1e-3, 30, permc_spec="NATURAL", diag_pivot_thresh=0)
+        if fill or operator.is_scaled:
+            shifted, limits = operator.assembled(weights, shift), (1e-3, 30) if fill else (1e-2, 3)
+            factors = spla.spilu(
+                shifted.tocsc(), *limits, permc_spec="NATURAL", diag_pivot_thresh=0
+            )
             self._solve = lambda vector, transpose: factors.solve(vector, "NT"[transpose])
         else:
             self._solve = operator.diagonal_factors(weights[None], np.array([shift])).invert

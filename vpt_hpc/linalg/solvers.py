@@ -36,6 +36,9 @@ class Solver(ABC):
     def move_to(self, weights: np.ndarray) -> None:
         """Prepare to solve with A(weights)."""
 
+    def regularise(self) -> None:  # noqa: B027
+        """Go on at a point where A is singular, for the right sides that have a solution."""
+
     @abstractmethod
     def solve(
         self,
@@ -85,6 +88,11 @@ class DirectSolver(Solver):
     def move_to(self, weights: np.ndarray) -> None:
         self.weights = weights
         self._is_regular = self.operator.factorise(weights)
+        self.counts["factorisations"] += 1
+
+    def regularise(self) -> None:
+        shift = 1e-13 * (1 + self.operator.row_norm(self.weights))
+        self._is_regular = self.operator.factorise(self.weights, shift)
         self.counts["factorisations"] += 1
 
     def solve(

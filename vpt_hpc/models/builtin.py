@@ -1,6 +1,6 @@
 """The built-in models."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -10,8 +10,8 @@ from ..errors import TooLargeError
 from .coefficients import Coefficient
 from .lattice import MAX_LEVELS, Lattice, Periodic, whole_numbers
 from .model import Model
-from .observables import Expectation, Susceptibility
-from .operators import annihilation, on_mode, to_site_operator
+from .observables import Expectation, Formula, Susceptibility
+from .operators import SiteOperator, annihilation, on_mode, to_site_operator
 
 # Level 0 is spin up, as in QuTiP.
 SIGMA_X = np.array([[0, 1], [1, 0]])
@@ -69,8 +69,15 @@ def bose_hubbard(shape: Sequence[int], *, levels: int = 3, periodic: Periodic = 
             ("J", -lattice.on_bonds(a.T, a) - lattice.on_bonds(a, a.T)),
         ],
         [("kappa", each(a))],
-        observables={"n": each(a.T @ a) / count, "a": each(a) / count},
+        observables=_mode_observables(a, lambda operator: each(operator) / count),
     )
+
+
+def _mode_observables(a: Any, place: Callable[[Any], SiteOperator]) -> dict[str, Any]:
+    n, pairs = Expectation(place(a.T @ a)), Expectation(place(a.T @ a.T @ a @ a))
+    inputs = {"pairs": pairs, "n": n}
+    g2 = Formula(lambda pairs, n: pairs / n**2, inputs, (), "Observable 'g2'", is_default=False)
+    return {"n": n, "a": place(a), "g2": g2}
 
 
 def kerr(levels: int = 30) -> Model:
@@ -79,7 +86,7 @@ def kerr(levels: int = 30) -> Model:
     return Model(
         [("Delta", -a.T @ a), ("K", -a.T @ a.T @ a @ a / 2), ("F", a + a.T)],
         [("kappa", a)],
-        observables={"n": a.T @ a, "a": a},
+        observables=_mode_observables(a, lambda operator: to_site_operator(operator, "a")),
     )
 
 

@@ -28,7 +28,7 @@ class Coefficient:
                 )
             self.parameters = (source,)
         elif callable(source) and not is_qobj(source):
-            self.parameters = _required_arguments(source, label)
+            self.parameters = required_arguments(source, label)
         elif not isinstance(source, Number):
             raise InputError(
                 f"{label} must be (coefficient, operator), the coefficient a number, a name or a "
@@ -63,7 +63,7 @@ class Coefficient:
         return value
 
 
-def _required_arguments(function: Any, label: str) -> tuple[str, ...]:
+def required_arguments(function: Any, label: str) -> tuple[str, ...]:
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except ValueError:

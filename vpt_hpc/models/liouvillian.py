@@ -1,7 +1,9 @@
 """A model at many points as one affine family of real matrices, L = Σ_k w_k L_k."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,11 +23,24 @@ from .operators import HERMITIAN
 
 @dataclass(frozen=True)
 class Generator:
-    """What one term of the model adds to L, and its real weight at each point."""
+    """What one term of the model adds to L, and its real weight at each point.
+
+    `make` turns each of the `pieces`, which act on the Hilbert space, into a superoperator.
+    """
 
     label: str
-    superoperator: LocalSum
+    make: Callable[..., sp.csr_array]
+    pieces: tuple[tuple[Sites, sp.csr_array], ...]
+    dims: tuple[int, ...]
     weights: np.ndarray
+
+    @cached_property
+    def superoperator(self) -> LocalSum:
+        return local_superoperator(self.make, self.pieces, self.dims)
+
+    @cached_property
+    def in_units(self) -> LocalSum:
+        return local_superoperator(self.make, self.pieces, self.dims, units=True)
 
 
 class Liouvillian:
@@ -45,13 +60,9 @@ class Liouvillian:
         self.surely_unique = surely_unique(model, all_rates, count)
         for term, rates in zip(model._jumps, all_rates, strict=True):
             jumps = term.operator.pieces
-            self.generators.append(
-                Generator(
-                    term.label, local_superoperator(basis.dissipator, jumps, self.dims), rates
-                )
-            )
+            self.generators.append(Generator(term.label, basis.dissipator, jumps, self.dims, rates))
             damping = np.maximum(damping, rates * max((_strength(j) for _, j in jumps), default=0))
-        self.generators = [g for g in self.generators if g.superoperator and g.weights.any()]
+        self.generators = [g for g in self.generators if g.weights.any() and g.superoperator]
         sizes = (
             abs(g.weights).max() * largest(m)
             for g in self.generators
@@ -61,17 +72,38 @@ class Liouvillian:
             np.median(damping[damping > 0]) if damping.any() else max(sizes, default=1)
         )
         self.damping = damping / self.unit
+        self.weights, self.terms = family(self.generators, count, self.unit)
 
-        columns = [generator.weights / self.unit for generator in self.generators]
-        self.weights, mixing = affine_span(np.reshape(columns, (len(columns), count)).T)
-        superoperators = [generator.superoperator for generator in self.generators]
-        self.terms = [combine(zip(row, superoperators, strict=True)) for row in mixing]
+    def in_units(self) -> "Liouvillian":
+        """The same family on matrix units, with each entry right to its own last digits."""
+        other = copy(self)
+        other.weights, other.terms = family(self.generators, len(self.damping), self.unit, True)
+        return other
+
+    def at(self, points: np.ndarray) -> "Liouvillian":
+        """The same terms at some of the points."""
+        other = copy(self)
+        other.weights, other.damping = self.weights[points], self.damping[points]
+        other.surely_unique = self.surely_unique[points]
+        other.generators = [replace(g, weights=g.weights[points]) for g in self.generators]
+        return other
+
+
+def family(
+    generators: list[Generator], count: int, unit: float, units: bool = False
+) -> tuple[np.ndarray, list[LocalSum]]:
+    """The generators over `unit` as weights, one row a point, and terms. The first is constant."""
+    columns = np.reshape([g.weights / unit for g in generators], (len(generators), count)).T
+    weights, mixing = _proportional_span(columns) if units else affine_span(columns)
+    parts = [g.in_units if units else g.superoperator for g in generators]
+    return weights, [combine(zip(row, parts, strict=True), units) for row in mixing]
 
 
 def local_superoperator(
-    make: Callable[[sp.csr_array, list[int]], sp.csr_array],
+    make: Callable[..., sp.csr_array],
     pieces: Iterable[tuple[Sites, sp.csr_array]],
     dims: tuple[int, ...],
+    units: bool = False,
 ) -> LocalSum:
     """Σ make(piece), computed once for each distinct matrix, as most bonds share theirs."""
     made: dict[tuple[Any, ...], sp.csr_array] = {}
@@ -83,9 +115,9 @@ def local_superoperator(
             *(array.tobytes() for array in (matrix.data, matrix.indices, matrix.indptr)),
         )
         if key not in made:
-            made[key] = make(matrix, local_dims)
+            made[key] = make(matrix, local_dims, units)
         parts.append((1, {sites: made[key]}))
-    return combine(parts)
+    return combine(parts, units)
 
 
 def _require_room(model: Model) -> None:
@@ -108,29 +140,37 @@ def coherent_generators(model: Model, values: Values, count: int) -> list[Genera
         for part, turned in ((real, coefficient), (imaginary, 1j * coefficient)):
             part = {s: m for s, m in part.items() if largest(m) > HERMITIAN * largest(total[s])}
             if part and turned.real.any():
-                commutators = local_superoperator(basis.commutator, part.items(), dims)
-                generators.append(Generator(term.label, commutators, turned.real))
+                pieces = tuple(part.items())
+                generators.append(
+                    Generator(term.label, basis.commutator, pieces, dims, turned.real)
+                )
             if part and np.abs(turned.imag).max() > HERMITIAN * np.abs(turned).max():
-                remainders.append(Generator(term.label, part, turned.imag))
-    _check_cancel(remainders)
+                remainders.append((term.label, part, turned.imag))
+    if labels := uncancelled(remainders, HERMITIAN):
+        raise InputError(
+            f"The Hamiltonian is not Hermitian because of {labels}. Add the conjugate term, "
+            "and describe losses as jumps."
+        )
     return generators
 
 
-def _check_cancel(remainders: list[Generator]) -> None:
+def uncancelled(remainders: list[tuple[str, LocalSum, np.ndarray]], tolerance: float) -> str:
+    """The labels of some operators, unless their weighted sum vanishes at every point.
+
+    Real weights are taken as they are. Complex ones give the size, and their imaginary part counts.
+    """
     if not remainders:
-        return
-    weights = np.column_stack([remainder.weights for remainder in remainders])
-    sizes = [max(map(largest, remainder.superoperator.values())) for remainder in remainders]
+        return ""
+    labels, operators, columns = zip(*remainders, strict=True)
+    weights = np.column_stack(columns)
+    sizes = [max(map(largest, operator.values())) for operator in operators]
+    size = (np.linalg.norm(weights, axis=0) * sizes).max()
     # The rows of R span those of the weights, so they stand for all points.
-    for row in np.linalg.qr(weights, mode="r"):
-        left = combine(zip(row, (remainder.superoperator for remainder in remainders), strict=True))
-        size = (np.linalg.norm(weights, axis=0) * sizes).max()
-        if any(largest(matrix) > HERMITIAN * size for matrix in left.values()):
-            labels = ", ".join(dict.fromkeys(remainder.label for remainder in remainders))
-            raise InputError(
-                f"The Hamiltonian is not Hermitian because of {labels}. Add the conjugate term, "
-                "and describe losses as jumps."
-            )
+    for row in np.linalg.qr(weights.imag if np.iscomplexobj(weights) else weights, mode="r"):
+        left = combine(zip(row, operators, strict=True))
+        if any(largest(matrix) > tolerance * size for matrix in left.values()):
+            return ", ".join(dict.fromkeys(labels))
+    return ""
 
 
 def _rates(term: Term, values: Values, count: int) -> np.ndarray:
@@ -175,3 +215,18 @@ def affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         slopes[:, varying] = relative * (spread[varying] / spread[chosen, None])
     constant = smallest - smallest[chosen] @ slopes
     return np.c_[np.ones(count), columns[:, chosen]], np.vstack([constant, slopes])
+
+
+def _proportional_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Like `affine_span`, but no column is a sum of others: a tiny rate is never 1 − f."""
+    kept, mixing = [np.ones(len(columns))], np.zeros((1 + columns.shape[1], columns.shape[1]))
+    for index, column in enumerate(columns.T):
+        peak = np.abs(column).argmax()
+        for row, other in enumerate([*kept, column]):
+            ratio = column[peak] / other[peak] if other[peak] else 0
+            if np.all(np.abs(column - ratio * other) <= 4e-16 * np.abs(column)):
+                mixing[row, index] = ratio
+                break
+        if row == len(kept):
+            kept.append(column)
+    return np.column_stack(kept), mixing[: len(kept)]

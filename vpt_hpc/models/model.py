@@ -6,10 +6,19 @@ from math import prod
 from numbers import Integral
 from typing import Any
 
-from ..errors import InputError, unknown_name
+from ..errors import Error, InputError
 from .coefficients import Coefficient
-from .observables import GAPS, OF_ANY_MODEL, Derived, Expectation, Observable
+from .observables import (
+    OF_ANY_MODEL,
+    Derived,
+    Expectation,
+    Observable,
+    is_default,
+    leaves_of,
+    parameters_of,
+)
 from .operators import SiteOperator, to_site_operator
+from .selection import Selection
 
 
 @dataclass(frozen=True)
@@ -29,8 +38,8 @@ class Model:
     >>> Model(hamiltonian=[("drive", [[0, 1], [1, 0]])], jumps=[("gamma", decay)]).parameters
     ('drive', 'gamma')
 
-    `observables` names operators, so that sweeps and jobs can ask for them. `dims` lists the
-    tensor factors of plain arrays; QuTiP objects bring their own.
+    `observables` names operators, functions and lists, so that sweeps and jobs can ask for them.
+    `dims` lists the tensor factors of plain arrays; QuTiP objects bring their own.
     """
 
     def __init__(
@@ -57,19 +66,19 @@ class Model:
                     f"{term.label} is a sum of lattice operators. List separate channels as "
                     "separate jumps, and give a collective one as one two-site matrix."
                 )
+        self._space = next(filter(None, (term.operator.space for term in terms)), None)
+        names = (name for term in terms for name in term.coefficient.parameters)
+        self._coefficient_parameters = tuple(dict.fromkeys(names))
         self._named = dict(OF_ANY_MODEL)
-        self._derived = dict(GAPS)
         if not isinstance(observables, Mapping | None):
             raise InputError("A model's observables must be a dictionary of names and operators.")
-        named, derived = split_observables(self, observables or {})
-        self._named |= named
-        self._derived = {n: kind for n, kind in (GAPS | derived).items() if n not in named}
+        self._named |= self._selection(observables or {}).resolve()
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The names that the coefficients use."""
-        terms = self._hamiltonian + self._jumps
-        return tuple(dict.fromkeys(name for term in terms for name in term.coefficient.parameters))
+        """The names that the coefficients use, and then those that only its observables do."""
+        own = parameters_of(self._named.values())
+        return tuple(dict.fromkeys(self._coefficient_parameters + own))
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -78,6 +87,14 @@ class Model:
 
     def __repr__(self) -> str:
         return f"Model(dims={self.dims}, parameters={self.parameters})"
+
+    def _selection(self, wanted: Mapping[str, Any]) -> Selection:
+        return Selection(wanted, self._named, self._coefficient_parameters, self._expectation)
+
+    def _expectation(self, value: Any, label: str) -> Expectation:
+        operator = to_site_operator(value, label)
+        self._check_fits(operator, label)
+        return Expectation(operator)
 
     def _check_fits(self, operator: SiteOperator, label: str) -> None:
         if (operator.lattice is None) != (self._lattice is None):
@@ -129,48 +146,42 @@ def _modes(terms: list[Term], dims: Sequence[int] | None) -> tuple[int, ...]:
     return tuple(map(int, dims))
 
 
-def select_observables(model: Model, wanted: Any) -> dict[str, Observable]:
-    """Resolve a name, a list of names, or a dictionary of operators and names."""
+def select_observables(model: Model, wanted: Any, derived: bool = False) -> dict[str, Observable]:
+    """Resolve a name, a list of names, or a dictionary. Only a sweep allows `derived` ones."""
     if wanted is None:
-        return {name: kind for name, kind in model._named.items() if name != "entropy"}
-    return {
-        name: to_observable(model, value, f"Observable {name!r}")
-        for name, value in _by_name(wanted).items()
-    }
-
-
-def split_observables(
-    model: Model, wanted: Any
-) -> tuple[dict[str, Observable], dict[str, Derived]]:
-    """Like `select_observables`, but with those apart that take more than the steady state."""
-    if wanted is None:
-        return select_observables(model, None), {}
-    kinds = {
-        name: model._derived.get(value, value) if isinstance(value, str) else value
-        for name, value in _by_name(wanted).items()
-    }
-    derived = {name: kind for name, kind in kinds.items() if isinstance(kind, Derived)}
-    return select_observables(model, {n: k for n, k in kinds.items() if n not in derived}), derived
-
-
-def _by_name(wanted: Any) -> Mapping[str, Any]:
-    if isinstance(wanted, Mapping):
-        return wanted
-    names = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
-    if not all(isinstance(name, str) for name in names):
-        raise InputError('Observables need names. Pass a dictionary, such as {"n": operator}.')
-    return {name: name for name in names}
+        return {name: kind for name, kind in model._named.items() if is_default(kind)}
+    if not isinstance(wanted, Mapping):
+        names = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+        if not all(isinstance(name, str) for name in names):
+            raise InputError('Observables need names. Pass a dictionary, such as {"n": operator}.')
+        wanted = {name: name for name in names}
+    selected = model._selection(wanted).resolve()
+    for name, kind in () if derived else selected.items():
+        _refuse_derived(kind, repr(name))
+    return selected
 
 
 def to_observable(model: Model, value: Any, label: str) -> Observable:
-    if isinstance(value, str):
-        if value in model._derived:
-            raise InputError(f"{value!r} takes more than a steady state. Only sweep computes it.")
-        if value not in model._named:
-            raise unknown_name("observable", value, [*model._named, *model._derived])
-        return model._named[value]
-    if isinstance(value, Observable):
-        return value
-    operator = to_site_operator(value, label)
-    model._check_fits(operator, label)
-    return Expectation(operator)
+    kind = model._selection({}).convert(value, label)
+    _refuse_derived(kind, repr(value) if isinstance(value, str) else label)
+    return kind
+
+
+def _refuse_derived(kind: Observable, label: str) -> None:
+    if any(isinstance(leaf, Derived) for leaf in leaves_of([kind])):
+        raise InputError(f"{label} takes more than a steady state. Only sweep computes it.")
+
+
+def needed_parameters(model: Model, observables: Iterable[Observable] = ()) -> tuple[str, ...]:
+    """Those that must have a value for some observables to be measured."""
+    return tuple(dict.fromkeys(model._coefficient_parameters + parameters_of(observables)))
+
+
+def to_qobj(model: Model, matrix: Any, sites: Sequence[int] | None = None) -> Any:
+    """A matrix on the whole system, or on some sites, with its tensor structure."""
+    try:
+        import qutip
+    except ImportError as error:
+        raise Error("to_qutip needs QuTiP. Install it, or use density_matrix().") from error
+    kept = list(model.dims) if sites is None else [model.dims[site] for site in sites]
+    return qutip.Qobj(matrix, dims=model._space or [kept, kept])

@@ -1,15 +1,23 @@
 """The kinds of quantity that can be read off a steady state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+
+from symmetry.local import largest, on_all_sites
 
 from .coefficients import Coefficient
-from .operators import SiteOperator, is_hermitian
+from .operators import HERMITIAN, SiteOperator, is_hermitian
+
+_MAX_DENSE = 2048
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Expectation:
     """offset + factor × Tr(Oρ), where the factor may depend on parameters."""
 
@@ -17,24 +25,56 @@ class Expectation:
     factor: Coefficient | None = None
     offset: float = 0.0
 
-    @property
+    @cached_property
     def is_real(self) -> bool:
         return self.factor is None and all(map(is_hermitian, self.operator.total().values()))
 
+    @cached_property
+    def is_nonnegative(self) -> bool:
+        """Whether O is positive: term by term or, if it is small enough, as a whole."""
+        local, dims = self.operator.total(), self.operator.dims
+        if not self.is_real or all(map(_is_positive, local.values())):
+            return self.is_real
+        has_trace = sum(matrix.trace().real / matrix.shape[0] for matrix in local.values()) > 0
+        is_worth_it = has_trace and len(local) > 1 and prod(dims) <= _MAX_DENSE
+        return is_worth_it and _is_positive(on_all_sites(local, dims))
 
-@dataclass(frozen=True)
+
+def _is_positive(matrix: sp.csr_array) -> bool:
+    diagonal, slack = matrix.diagonal().real, HERMITIAN * largest(matrix)
+    used = np.flatnonzero(np.diff(matrix.indptr))
+    if matrix.nnz == np.count_nonzero(diagonal) or np.any(diagonal[used] <= 0):
+        return bool(np.all(diagonal[used] > 0))
+    return (
+        len(used) <= _MAX_DENSE and np.linalg.eigvalsh(matrix[used][:, used].toarray())[0] > -slack
+    )
+
+
+@dataclass(frozen=True, eq=False)
 class Purity:
     """Tr ρ², which is the squared norm of the state's vector."""
 
 
-@dataclass(frozen=True)
-class SpectralFunction:
-    """Needs the whole density matrix: maps its eigenvalues to a value and its gradient's norm."""
+@dataclass(frozen=True, eq=False)
+class Entropy:
+    """−Tr ρ ln ρ, which needs the whole density matrix."""
 
-    evaluate: Callable[[np.ndarray], tuple[float, float]]
+    @staticmethod
+    def of(state: np.ndarray) -> tuple[float, float]:
+        """The value, and the norm of its gradient."""
+        populations = np.linalg.eigvalsh(state)
+        logarithms = np.log(np.maximum(populations, np.finfo(float).eps))
+        value = -np.maximum(populations, 0) @ logarithms
+        return float(value), float(np.linalg.norm(logarithms - logarithms.mean()))
 
 
-Observable = Expectation | Purity | SpectralFunction
+@dataclass(frozen=True, eq=False)
+class StateFunction:
+    """The user's function of the density matrix `rho`, and of some `parameters`."""
+
+    function: Callable[..., Any]
+    parameters: tuple[str, ...]
+    label: str
 
 
 @dataclass(frozen=True)
@@ -53,16 +93,60 @@ class Susceptibility:
     is_averaged: bool
 
 
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """A function of other observables, its `inputs`, and of some `parameters`."""
+
+    function: Callable[..., Any]
+    inputs: Mapping[str, "Observable"]
+    parameters: tuple[str, ...]
+    label: str
+    is_default: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Listed:
+    """Several observables that make one variable, with a dimension of its own."""
+
+    entries: tuple["Observable", ...]
+
+
+OfMatrix = Entropy | StateFunction
+Measured = Expectation | Purity | OfMatrix
+"""What is read off the steady state itself."""
 Derived = Gap | Susceptibility
 """What takes more than the steady state, and so solves in other sectors."""
+Leaf = Measured | Derived
+Observable = Leaf | Formula | Listed
 
 
-def entropy(populations: np.ndarray) -> tuple[float, float]:
-    """−Tr ρ ln ρ."""
-    logarithms = np.log(np.maximum(populations, np.finfo(float).eps))
-    value = -np.maximum(populations, 0) @ logarithms
-    return float(value), float(np.linalg.norm(logarithms - logarithms.mean()))
+def walk(observables: Iterable[Observable]) -> Iterator[Observable]:
+    """The observables, each followed by those that it is made of."""
+    for kind in observables:
+        yield kind
+        if isinstance(kind, Formula | Listed):
+            yield from walk(kind.inputs.values() if isinstance(kind, Formula) else kind.entries)
 
 
-OF_ANY_MODEL: dict[str, Observable] = {"purity": Purity(), "entropy": SpectralFunction(entropy)}
-GAPS: dict[str, Derived] = {"gap": Gap(by_sector=False), "sector_gaps": Gap(by_sector=True)}
+def leaves_of(observables: Iterable[Observable]) -> list[Leaf]:
+    """What has to be measured for some observables, each once."""
+    return list(dict.fromkeys(kind for kind in walk(observables) if isinstance(kind, Leaf)))
+
+
+def parameters_of(observables: Iterable[Observable]) -> tuple[str, ...]:
+    functions = (kind for kind in walk(observables) if isinstance(kind, Formula | StateFunction))
+    return tuple(dict.fromkeys(name for kind in functions for name in kind.parameters))
+
+
+def is_default(kind: Observable) -> bool:
+    """Whether a model's own observable is measured when none are listed."""
+    is_optional = isinstance(kind, Formula) and not kind.is_default
+    return not is_optional and not any(isinstance(part, Entropy | Derived) for part in walk([kind]))
+
+
+OF_ANY_MODEL: dict[str, Observable] = {
+    "purity": Purity(),
+    "entropy": Entropy(),
+    "gap": Gap(by_sector=False),
+    "sector_gaps": Gap(by_sector=True),
+}

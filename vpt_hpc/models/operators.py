@@ -1,6 +1,7 @@
 """Operators as users give them: QuTiP objects, arrays, sparse matrices, or sums over a lattice."""
 
 from dataclasses import dataclass, replace
+from math import prod
 from numbers import Number
 from typing import Any
 
@@ -22,7 +23,9 @@ def to_matrix(operator: Any, label: str) -> sp.csr_array:
     if is_qobj(operator):
         if operator.issuper:
             raise InputError(f"{label} is a superoperator. Give the Hamiltonian and the jumps.")
-        operator = operator.to("CSR").data_as("csr_matrix")
+        # QuTiP 4 has one format, and holds it as a SciPy matrix.
+        is_old = not hasattr(operator, "data_as")
+        operator = operator.data if is_old else operator.to("CSR").data_as("csr_matrix")
     try:
         if not sp.issparse(operator):
             operator = np.asarray(operator, complex)
@@ -63,7 +66,7 @@ class SiteOperator:
     """Matrices on a few sites each. In a Hamiltonian they add up; as jumps each is a channel.
 
     An ordinary matrix is the case of one site and no lattice. `modes` are its tensor factors, if
-    they are known.
+    they are known, and `space` is QuTiP's description of a space that is no such product.
     """
 
     pieces: tuple[tuple[Sites, sp.csr_array], ...]
@@ -71,11 +74,12 @@ class SiteOperator:
     lattice: Lattice | None = None
     modes: tuple[int, ...] | None = None
     is_sum: bool = False
+    space: Any = None
 
     __array_ufunc__ = None  # so that NumPy scalars defer to __rmul__
 
     def total(self) -> LocalSum:
-        return combine((1, {sites: matrix}) for sites, matrix in self.pieces)
+        return combine(((1, {sites: matrix}) for sites, matrix in self.pieces), entrywise=True)
 
     def __add__(self, other: "SiteOperator") -> "SiteOperator":
         if not isinstance(other, SiteOperator):
@@ -113,5 +117,10 @@ def to_site_operator(operator: Any, label: str) -> SiteOperator:
     if isinstance(operator, SiteOperator):
         return operator
     matrix = to_matrix(operator, label)
-    modes = tuple(operator.dims[0]) if is_qobj(operator) else None
-    return SiteOperator((((0,), matrix),), (matrix.shape[0],), modes=modes)
+    pieces, dims = (((0,), matrix),), (matrix.shape[0],)
+    if not is_qobj(operator):
+        return SiteOperator(pieces, dims)
+    if prod(modes := tuple(map(int, operator.dims[0]))) == dims[0]:
+        return SiteOperator(pieces, dims, modes=modes)
+    # With a restricted number of excitations, `dims` are those of a larger space.
+    return SiteOperator(pieces, dims, modes=dims, space=getattr(operator, "_dims", operator.dims))

@@ -1,12 +1,14 @@
 """A(w) X = B over many points, where B varies too, as the covering algorithm sees it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
 
-from ..linalg.solvers import ROUNDING, Solver
+from ..linalg.solvers import ROUNDING, Solution, Solver
 from . import geometry
+from .error_control import EPS, interpolated
 from .problem import Attempt
 from .subspace import Subspace
 
@@ -16,12 +18,29 @@ Sources = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 _SNAPSHOT_MARGIN = 0.1
 _BATCH_ENTRIES, _MAX_BATCH = 1 << 20, 32
 _PROBES = 8
+_ITERATIVE_AUDITS = 3
+_TIGHTENING, _LEAST_RESIDUAL = 1000, 1e-12
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """`tol` bounds the residuals, and `ratios` gives each readout's error over what is allowed.
+
+    `doubts` are the errors of the sources at each point, and `sensitivities` the least that ‖A⁻¹‖
+    is taken to be.
+    """
+
+    tol: float
+    ratios: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    doubts: np.ndarray
+    sensitivities: np.ndarray
 
 
 class DrivenProblem:
     """A column is accepted when its residual is at most `tol` times its scale.
 
-    `readouts[point]` is XᵀF for the `functionals` F. An LU anchor gives up to `series` vectors.
+    It is held to less where that brings its readouts within `rtol`. `readouts[point]` is XᵀF for
+    the `functionals` F. An LU anchor gives up to `series` vectors.
     """
 
     def __init__(
@@ -30,45 +49,85 @@ class DrivenProblem:
         weights: np.ndarray,
         places: np.ndarray,
         sources: Sources,
-        sought: int,
         functionals: np.ndarray,
-        tol: float,
+        accuracy: Accuracy,
         series: int,
     ) -> None:
         self._solver, self._operator, self._team = solver, solver.operator, solver.operator.team
         self._weights, self._sources, self._functionals = weights, sources, functionals
-        self._tol, self._series = tol, series
-        self.places, self.sought, self.resolution = places, sought, tol / 100
+        self._accuracy, self._tol, self._series = accuracy, accuracy.tol, series
+        self.places, self.resolution = places, accuracy.tol / 100
+        self.sought = sought = accuracy.doubts.shape[1]
         self.pending = np.zeros(len(places), bool)
         self.anchors = np.zeros(len(places), bool)
         self.residuals = np.full(len(places), np.nan)
         self.readouts = np.full((len(places), sought, functionals.shape[1]), np.nan)
         self.reasons: dict[int, str] = {}
         self._batch = int(np.clip(_BATCH_ENTRIES // (sought * self._operator.size), 1, _MAX_BATCH))
+        self._norms = self._team.norms(functionals)
+        self._leftovers = np.full((len(places), sought), np.nan)
+        self._sensitivities = accuracy.sensitivities.astype(float)[:, None]
+        self._audits: list[int] = []
 
     def subspace(self, capacity: int) -> Subspace:
         return Subspace(self._operator, self._functionals, capacity)
 
+    def errors(self, points: np.ndarray) -> np.ndarray:
+        """Bounds on those of the readouts, once all points are solved."""
+        nearby = interpolated(self._sensitivities, np.array(self._audits, int), self.places, points)
+        self._sensitivities[points] = np.maximum(self._sensitivities[points], nearby)
+        return self._bounds(points, self._leftovers[points] + self._accuracy.doubts[points])
+
+    def _bounds(self, points: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        return np.multiply.outer(self._sensitivities[points] * residuals, self._norms)
+
+    def _store(
+        self, points: np.ndarray, sizes: np.ndarray, sources: np.ndarray, leftovers: np.ndarray
+    ) -> np.ndarray:
+        """From the norms of X, B and the residuals: by what factor those must fall for `rtol`."""
+        gains = np.max(sizes / np.maximum(sources, 1e-300), axis=1, keepdims=True)
+        self._sensitivities[points] = np.maximum(self._sensitivities[points], gains)
+        rows = np.sqrt(np.abs(np.sum((w := self._weights[points]) @ self._operator.metric * w, 1)))
+        self._leftovers[points] = leftovers + EPS * rows[:, None] * sizes
+        own, given = (
+            self._accuracy.ratios(self.readouts[points], self._bounds(points, part))
+            for part in (2 * leftovers, self._accuracy.doubts[points])
+        )
+        limits = np.minimum(_TIGHTENING, self.residuals[points] / _LEAST_RESIDUAL)[:, None, None]
+        return self._team.broadcast(
+            np.where((own <= limits) & (given < 0.5), own, 0).max(axis=(1, 2))
+        )
+
     def attempt(self, space: Subspace, points: np.ndarray) -> Attempt:
-        coordinates = np.empty((len(points), self.sought, space.size))
-        residuals = np.empty(len(points))
+        coordinates, excess = (
+            np.empty((len(points), self.sought, space.size)),
+            np.empty(len(points)),
+        )
         for start in range(0, len(points), self._batch):
-            batch = slice(start, start + self._batch)
-            coordinates[batch], _, residuals[batch] = self._reduced(space, points[batch])
+            some = points[(batch := slice(start, start + self._batch))]
+            sources, scales = self._sources(some)
+            coordinates[batch], left, residuals = self._reduced(space, some, (sources, scales))
+            excess[batch] = residuals / self._tol
+            if len(rows := np.flatnonzero((residuals <= self._tol) & self.pending[some])):
+                found, some = coordinates[start + rows], some[rows]
+                self.readouts[some], self.residuals[some] = (
+                    found @ space.readouts.T,
+                    residuals[rows],
+                )
+                norms = (self._team.norms(part[rows].T).T for part in (sources, left))
+                factors = self._store(some, np.linalg.norm(found, axis=2), *norms)
+                excess[start + rows] = np.maximum(excess[start + rows], factors)
+                self.pending[some[factors <= 1]] = False
             self._solver.heartbeat()
-        passed = (residuals <= self._tol) & self.pending[points]
-        accepted = points[passed]
-        self.readouts[accepted] = coordinates[passed] @ space.readouts.T
-        self.residuals[accepted], self.pending[accepted] = residuals[passed], False
         self._solver.counts["reduced_solves"] += len(points)
-        return Attempt(coordinates, residuals / self._tol)
+        return Attempt(coordinates, excess)
 
     def _reduced(
-        self, space: Subspace, points: np.ndarray
+        self, space: Subspace, points: np.ndarray, sources: tuple[np.ndarray, np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Least squares: coordinates, full-space residuals, and each point's worst relative one."""
         team, weights, images = self._team, self._weights[points], space.images
-        remainder, scales = self._sources(points)
+        remainder, scales = sources
         normal = np.tensordot(weights[:, :, None] * weights[:, None], space.gram(), 2)
         factors = [lapack.dpotrf(matrix.T, lower=True, overwrite_a=True) for matrix in normal]
         coordinates = np.zeros((len(points), self.sought, space.size))
@@ -86,7 +145,7 @@ class DrivenProblem:
             coordinates += steps
             norms = np.sqrt(team.sum(np.einsum("pcr,pcr->pc", remainder, remainder)))
             worst = team.broadcast((norms / scales).max(axis=1))
-            rounding = np.finfo(float).eps * _condition(factors)
+            rounding = EPS * _condition(factors)
             if not np.any((worst > self._tol) & (worst < 1e4 * team.broadcast(rounding))):
                 break
         return coordinates, remainder, worst
@@ -95,10 +154,10 @@ class DrivenProblem:
         solver, only = self._solver, np.array([point])
         solver.heartbeat()
         solver.move_to(self._weights[point])
-        (sources,), (scales,) = self._sources(only)
+        (sources,), (scales,) = given = self._sources(only)
         guess = None
         if space is not None and not solver.is_direct:
-            guess = space.basis.combine(self._reduced(space, only)[0][0].T)
+            guess = space.basis.combine(self._reduced(space, only, given)[0][0].T)
         target = self._tol * scales * (_SNAPSHOT_MARGIN if expand else 1)
         solution = solver.solve(sources.T, target, guess=guess)
         solver.counts["anchors"] += 1
@@ -110,12 +169,35 @@ class DrivenProblem:
             cause = f"is above tol because of {solution.failure}. {remedy}"
             self.reasons[int(point)] = f"the response's residual {residual:.1e} {cause}"
             return sources.T[:, :0]
-        self.readouts[point] = self._team.sum(solution.vectors.T @ self._functionals)
+        if solver.is_direct or len(self._audits) < _ITERATIVE_AUDITS:
+            self._audit(point)
+        if (factor := self._store_full(point, sources, scales, solution)) > 1:
+            target = solution.residuals * (_SNAPSHOT_MARGIN if expand else 0.5) / factor
+            solution = solver.solve(sources.T, target, guess=solution.vectors)
+            self._store_full(point, sources, scales, solution)
         if not self._team.norms(solution.vectors).any():
             return sources.T[:, :0]
         if expand and solver.is_direct:
             return self._expanded(point, solution.vectors, space or self.subspace(self._series))
         return solution.vectors
+
+    def _store_full(
+        self, point: int, sources: np.ndarray, scales: np.ndarray, solution: Solution
+    ) -> float:
+        self.residuals[point] = self._team.broadcast((solution.residuals / scales).max())
+        self.readouts[point] = self._team.sum(solution.vectors.T @ self._functionals)
+        norms = self._team.norms(solution.vectors), self._team.norms(sources.T), solution.residuals
+        return self._store(np.array([point]), *(norm[None] for norm in norms))[0]
+
+    def _audit(self, point: int) -> None:
+        """An adjoint solve shows the slow modes that the readouts see and the sources miss."""
+        units = self._functionals / np.where(self._norms > 0, self._norms, np.inf)
+        mixed = units.sum(axis=1, keepdims=True)
+        found = self._solver.solve(mixed, 0.03, transpose=True)
+        self._sensitivities[point] = np.fmax(
+            self._sensitivities[point], self._team.norms(found.vectors)
+        )
+        self._audits.append(point)
 
     def _expanded(self, point: int, answer: np.ndarray, space: Subspace) -> np.ndarray:
         """The answer, and Krylov vectors for the points around it from the same factors.
@@ -131,7 +213,7 @@ class DrivenProblem:
         room = self._series // self.sought - 1
         while room and len(near):
             probes = random.choice(near, min(len(near), _PROBES * dimensions), replace=False)
-            _, remainder, worst = self._reduced(space, probes)
+            _, remainder, worst = self._reduced(space, probes, self._sources(probes))
             chosen = np.argsort(-worst)[: min(room, dimensions**2)]
             if worst.max() <= self._tol:
                 break

@@ -1,24 +1,30 @@
 """Full eigenvalue solves at one point: for the slowest decay, and for the smallest modulus."""
 
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from typing import Self, cast
 
 import numpy as np
 
 from ..errors import SolveError
 from ..linalg.eigen import Action, Search, dominant
 from ..linalg.exponential import Exponential, extent
+from ..linalg.operator import Operator
 from ..linalg.solvers import Solver
-from .ritz import Leader, leader, leading_span, slowest_turning
+from .eigenvalue_errors import corrected
+from .error_control import EPS
+from .ritz import Leader, Ranking, leader, leading_span, nearest_to, ritz_error, slowest_turning
 from .subspace import Subspace
+from .transposed import Transposed
 
 Level = tuple[float, int, int]
 
 ALWAYS_DENSE, NEVER_DENSE = 400, 2600
 _TRACKED, _HARVEST = 6, 80
 """A survey keeps this many modes, and finds them among this many of its Krylov vectors."""
+_FIRST_IMAGES = 50
 _ESCALATION: list[Level] = [(1.5, 20, 5), (2, 56, 3), (8, 64, 4), (40, 80, 6), (300, 80, 8)]
 """The time of the exponential, in damping times, the Krylov vectors, and the restarts."""
 _POLISHING_TIME, _POLISHING_WIDTH = 1.0, 8
@@ -26,7 +32,24 @@ _SHARPENING = 0.8
 """The damping times in which the error of a recycled mode falls by a factor e, roughly."""
 _RESOLVED_DECAY = 9
 """Modes that decay by more than e to this power drown in the polynomial's error."""
-WORK_VECTORS = _ESCALATION[-1][1] + 5 * _HARVEST
+_TIGHTEST = 1e-15
+OTHER_MODE = 1e-3
+"""Eigenvalues closer than this much of the damping share the transform's error: a *cluster*."""
+ZERO_WITHIN = 4
+"""A rate within this many rounding errors of zero is zero."""
+_ZERO_CONDITION = 1e5
+"""A rate that drowns in more rounding errors than this is unknown, rather than zero."""
+LEFT_VECTORS = 30
+WORK_VECTORS = _ESCALATION[-1][1] + 5 * _HARVEST + 4 * LEFT_VECTORS
+
+
+class _Images(list[np.ndarray]):
+    """The last Krylov vectors, and the first, which hold the modes that restarts purge."""
+
+    def add(self, image: np.ndarray) -> None:
+        self.append(image)
+        if len(self) > _HARVEST:
+            del self[_FIRST_IMAGES]
 
 
 class Finder(ABC):
@@ -38,7 +61,14 @@ class Finder(ABC):
 
     def __init__(self, solver: Solver, trace: np.ndarray | None) -> None:
         self.solver, self.operator, self.team = solver, solver.operator, solver.operator.team
-        self._trace = trace
+        self._trace, self._is_transposed = trace, False
+
+    def transposed(self) -> Self:
+        """The finder of the left eigenvectors."""
+        other = type(self)(self.solver, self._trace)
+        other.operator = cast(Operator, Transposed(self.operator, self._trace))
+        other._is_transposed = True
+        return other
 
     @staticmethod
     @abstractmethod
@@ -76,15 +106,38 @@ class Finder(ABC):
             return block
         return block - np.multiply.outer(self._trace, self.team.sum(self._trace @ block))
 
+    def real_span(self, vector: np.ndarray) -> np.ndarray:
+        parts = self.traceless(np.column_stack([vector.real, vector.imag]))
+        return parts[:, self.team.broadcast(self.team.norms(parts)) > 1e-12]
+
+    def is_zero(self, value: complex, error: float, weights: np.ndarray, damping: float) -> bool:
+        """Whether the rate is zero, given that its `error` is all from rounding."""
+        limit = _ZERO_CONDITION * EPS * (self.operator.row_norm(weights) + damping)
+        return self.team.broadcast(bool(self.rank(np.array(value)) <= ZERO_WITHIN * error <= limit))
+
+    def afresh(
+        self, weights: np.ndarray, damping: float, allowed: float
+    ) -> tuple[Leader, Subspace]:
+        """A solve from noise, and the space of its Krylov vectors, which shows its error."""
+        images = _Images()
+        found, span = self.converge(weights, damping, allowed, None, images.add)
+        space = self._harvest(span, images)
+        # The transform ranks modes only to its own accuracy.
+        contenders = leader(space, weights, self.rank, damping, allowed).contenders
+        error = ritz_error(space, weights, damping, found)
+        return replace(found, contenders=contenders, error=error), space
+
+    def _harvest(self, span: np.ndarray, images: _Images) -> Subspace:
+        space = self.subspace(_HARVEST + span.shape[1])
+        space.extend(span)
+        space.extend(np.column_stack(images))
+        return space
+
     def survey(
         self, weights: np.ndarray, damping: float, allowed: float
     ) -> tuple[Leader, np.ndarray]:
         """A solve from noise, with a span that also has the rough modes behind the leader."""
-        images: deque[np.ndarray] = deque(maxlen=_HARVEST)
-        found, span = self.converge(weights, damping, allowed, None, images.append)
-        space = self.subspace(_HARVEST + span.shape[1])
-        space.extend(span)
-        space.extend(np.column_stack(images))
+        found, space = self.afresh(weights, damping, allowed)
         parts = np.column_stack([found.vector.real, found.vector.imag])
         return found, np.c_[parts, leading_span(space, weights, self.rank, damping, _TRACKED)]
 
@@ -102,9 +155,42 @@ class Finder(ABC):
             found, span = self._search(weights, damping, tolerance, guess, on_image)
             if found.residual <= allowed:
                 return found, span
-            guess, tolerance = found, max(tolerance * allowed / found.residual / 10, 1e-15)
+            guess, tolerance = found, max(tolerance * allowed / found.residual / 10, _TIGHTEST)
         reached = found.residual / damping
         raise SolveError(f"the eigen-residual stays at {reached:.1e}, above tol. Raise tol")
+
+    def cluster_rank(self, value: complex, damping: float) -> Ranking:
+        """Puts the leader of this eigenvalue's cluster first."""
+        distance = nearest_to(value)
+        return lambda v: self.rank(v) + 2 * np.maximum(distance(v) - OTHER_MODE * damping, 0)
+
+    def tighten(self, weights: np.ndarray, damping: float, target: float, mode: Leader) -> Leader:
+        """The same mode, or its cluster's leader, with a residual as near `target` as it gets.
+
+        That may be `mode` itself. It is for the caller to report what falls short.
+        """
+        distance = nearest_to(mode.eigenvalue)
+        rank = distance if self._is_transposed else self.cluster_rank(mode.eigenvalue, damping)
+        tolerance = target / damping / 20
+        for _ in range(3):
+            if mode.residual <= target:
+                break
+            images = _Images()
+            try:
+                found, span = self._search(
+                    weights, damping, max(tolerance, _TIGHTEST), mode, images.add
+                )
+            except SolveError:
+                break
+            if distance(np.array(found.eigenvalue)) > OTHER_MODE * damping:
+                found = leader(self._harvest(span, images), weights, rank, damping, target)
+            if found.residual > mode.residual / 2:
+                break
+            mode = found
+            if tolerance <= _TIGHTEST:
+                break
+            tolerance *= target / max(found.residual, target) / 10
+        return mode
 
     def _search(
         self,
@@ -129,7 +215,7 @@ class Finder(ABC):
         for action, width, restarts in self._transforms(weights, damping, tolerance, levels):
             search = Search(min(width, self.operator.size - 2), tolerance, restarts)
             vectors, failure = dominant(
-                self.operator, partial(watched, action), self.traceless(start), search
+                self.solver.operator, partial(watched, action), self.traceless(start), search
             )
             if failure is None:
                 space = self.subspace()
@@ -144,7 +230,7 @@ class Finder(ABC):
             "many modes decay almost equally slowly. Use a smaller model or a larger tol"
         )
 
-    def dense(self, weights: np.ndarray, allowed: float) -> Leader:
+    def dense(self, weights: np.ndarray, damping: float, allowed: float, rtol: float) -> Leader:
         """By LAPACK, on the team's first rank."""
         self.solver.counts["eigen_solves"] += 1
         rows, size = self.operator.rows, self.operator.size
@@ -152,20 +238,27 @@ class Finder(ABC):
         matrix = self.team.concatenate(self.operator.apply(weights, identity, border=False))
         trace = None if self._trace is None else self.team.concatenate(self._trace)
 
-        def solve() -> tuple[complex, np.ndarray]:
+        def solve() -> tuple[complex, np.ndarray, float]:
             if trace is None:
-                values, vectors = np.linalg.eig(matrix)
+                deflated, (values, vectors) = matrix, np.linalg.eig(matrix)
             else:
                 traceless = np.linalg.qr(trace[:, None], "complete")[0][:, 1:]
                 values, vectors = np.linalg.eig(traceless.T @ matrix @ traceless)
-            best = slowest_turning(values, self.rank(values), allowed)
-            return values[best], vectors[:, best] if trace is None else traceless @ vectors[:, best]
+                deflated = matrix - (2 * np.abs(values).max() + damping) * np.outer(trace, trace)
+            rates = self.rank(values)
+            slack = rtol * abs(rates.min()) / 10 + EPS * np.abs(values).max()
+            best = slowest_turning(values, rates, min(allowed, slack))
+            vector = vectors[:, best] if trace is None else traceless @ vectors[:, best]
+            separation = np.abs(np.delete(values, best) - values[best]).min(initial=np.inf)
+            value, error = corrected(matrix, deflated, values[best], vector, separation, damping)
+            return complex(value), vector, float(error + rates[best] - rates.min())
 
-        value, vector = self.team.on_first(solve)
+        value, vector, error = self.team.on_first(solve)
         residual = self.team.broadcast(float(np.linalg.norm(matrix @ vector - value * vector)))
         if residual > allowed:
             raise SolveError("rounding error keeps the eigen-residual above tol. Raise tol")
-        return Leader(complex(value), vector[rows.start : rows.stop], residual)
+        is_zero = self.is_zero(value, error, weights, damping)
+        return Leader(value, vector[rows.start : rows.stop], residual, error=error, is_zero=is_zero)
 
 
 class SlowestDecay(Finder):
@@ -246,7 +339,9 @@ class SmallestModulus(Finder):
     def _invert(self, tolerance: float, vector: np.ndarray) -> np.ndarray:
         self.solver.heartbeat()
         norm = self.team.norms(vector)
-        solution = self.solver.solve(self.traceless(vector)[:, None], tolerance * norm)
+        solution = self.solver.solve(
+            self.traceless(vector)[:, None], tolerance * norm, transpose=self._is_transposed
+        )
         if not solution.residuals[0] <= max(tolerance, 1e-6) * norm:
             raise SolveError(f'inverting failed because of {solution.failure}. Try linear = "lu"')
         return self.traceless(solution.vectors[:, 0])

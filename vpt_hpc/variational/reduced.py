@@ -23,6 +23,9 @@ class ReducedStates:
     residuals: np.ndarray
     sensitivities: np.ndarray
 
+    def __getitem__(self, rows: np.ndarray) -> "ReducedStates":
+        return ReducedStates(*(array[rows] for array in vars(self).values()))
+
     def misses(self, allowed: np.ndarray, max_error: float) -> np.ndarray:
         """The rows whose residual, or the state's error that it may hide, is too large."""
         with np.errstate(invalid="ignore"):

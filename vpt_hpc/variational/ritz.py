@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from .eigenvalue_errors import normwise_error
+from .error_control import EPS
 from .subspace import Subspace
 
 Ranking = Callable[[np.ndarray], np.ndarray]
@@ -19,13 +21,19 @@ _PLAUSIBLE = 0.2
 _CLOSE, _TIED = 0.3, 0.03
 _UNCERTAINTY = 0.1
 """The error of a Ritz value, as a share of its residual."""
+_CONTENDING = 1e-4
+"""A Ritz pair with a residual below this much of the damping is surely a mode."""
+_UNSEEN = 10
+"""For the part of the left eigenvector that lies outside a subspace."""
 
 
 @dataclass(frozen=True)
 class Leader:
     """The leading mode as a unit vector. A `rival` is a rougher one that may be ahead of it.
 
-    `crowd` counts the Ritz values close behind it.
+    `crowd` counts the Ritz values close behind it, and one that ties with it is ahead by `lag`.
+    `contenders` are the eigenvalues that only a smaller residual can rank.
+    `error` is the eigenvalue's, and `is_zero` says that its rate is zero within rounding.
     """
 
     eigenvalue: complex
@@ -33,6 +41,10 @@ class Leader:
     residual: float
     crowd: int = 0
     rival: np.ndarray | None = None
+    lag: float = 0.0
+    contenders: tuple[complex, ...] = ()
+    error: float = np.inf
+    is_zero: bool = False
 
 
 def leader(
@@ -41,7 +53,7 @@ def leader(
     """Rayleigh–Ritz, with the leading vector refined if its residual is above `allowed`."""
     team = space.operator.team
     projected, gram = _reduced(space, weights)
-    values, vectors, rough = _pairs(space, projected, gram)
+    values, vectors, rough = _pairs(space, weights, projected, gram)
     rates = rank(values)
     is_plausible = rough <= max(_PLAUSIBLE * damping, rough.min())
     scores = np.where(is_plausible, rates + _UNCERTAINTY * rough, np.inf)
@@ -73,14 +85,34 @@ def leader(
             value, vector, norm = *refined[:2], smaller
     is_close = (rates < rates[best] + _CLOSE * damping) & (rough < damping)
     crowd = int(np.sum(is_close * (1 + (values.imag > 0))))
-    return Leader(value, vector, norm, crowd, rival)
+    contends = (rates - rough < rates[best] + allowed) & (rough <= _CONTENDING * damping)
+    lag = float(scores[best] - scores.min())
+    return Leader(value, vector, norm, crowd, rival, lag, tuple(values[contends]))
+
+
+def nearest_to(value: complex) -> Ranking:
+    """Puts an eigenvalue and its conjugate first."""
+    return lambda values: np.hypot(values.real - value.real, np.abs(values.imag) - abs(value.imag))
+
+
+def ritz_error(space: Subspace, weights: np.ndarray, damping: float, mode: Leader) -> float:
+    """The residual times the condition number within a subspace that holds the mode."""
+    first = len(space.readouts)
+    projected = np.tensordot(weights, space.projected(), 1)[first:, first:]
+    parts = np.column_stack([mode.vector.real, mode.vector.imag])
+    coordinates = space.basis.overlaps(parts)[first:] @ [1, 1j]
+    rounding = EPS * (space.operator.row_norm(weights) + damping)
+    size = _UNSEEN * (mode.residual + rounding)
+    return mode.lag + space.operator.team.on_first(
+        lambda: normwise_error(projected, mode.eigenvalue, coordinates, size)
+    )
 
 
 def leading_span(
     space: Subspace, weights: np.ndarray, rank: Ranking, damping: float, count: int
 ) -> np.ndarray:
     """Real vectors that span the first `count` plausible modes, and more if they nearly tie."""
-    values, vectors, rough = _pairs(space, *_reduced(space, weights))
+    values, vectors, rough = _pairs(space, weights, *_reduced(space, weights))
     ranking = np.argsort(rank(values))
     chosen = ranking[rough[ranking] <= _PLAUSIBLE * damping]
     rates = rank(values[chosen])
@@ -97,10 +129,12 @@ def _reduced(space: Subspace, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _pairs(
-    space: Subspace, projected: np.ndarray, gram: np.ndarray
+    space: Subspace, weights: np.ndarray, projected: np.ndarray, gram: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One of each conjugate pair of Ritz values, their coordinates, and rough residuals."""
     first = len(space.readouts)
+    # The Gram matrix's rounding error follows its terms, which cancel on a slow mode.
+    terms = np.abs(weights) @ np.sqrt(np.einsum("kkmm->km", space.gram()))
 
     def solve() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values, vectors = np.linalg.eig(projected[first:, first:])
@@ -108,15 +142,15 @@ def _pairs(
         values, vectors = values[values.imag >= 0], vectors[:, values.imag >= 0]
         squares = sum((part * (gram @ part)).sum(axis=0) for part in (vectors.real, vectors.imag))
         rough = np.sqrt(np.abs(squares - np.abs(values) ** 2))
-        # The Gram matrix cannot tell residuals apart below its rounding error.
-        return values, vectors, np.where(rough > 1e-7 * np.sqrt(gram.diagonal().max()), rough, 0)
+        return values, vectors, np.where(rough > 1e-7 * terms.max(), rough, 0)
 
     return space.operator.team.on_first(solve)
 
 
 def slowest_turning(values: np.ndarray, rates: np.ndarray, slack: float) -> int:
     """Of the eigenvalues that tie for the lowest rate, the one with the lowest frequency."""
-    return int(np.where(rates <= rates.min() + slack, np.abs(values.imag), np.inf).argmin())
+    frequencies = np.where(rates <= rates.min() + slack, np.abs(values.imag), np.inf)
+    return int(np.where(frequencies <= frequencies.min() + slack, rates, np.inf).argmin())
 
 
 def _damped_solve(normal: np.ndarray, slope: np.ndarray) -> np.ndarray:

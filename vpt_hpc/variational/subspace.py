@@ -86,6 +86,10 @@ class Subspace:
             self._gram = grown
         return self._gram.reshape((self.size, self.operator.term_count) * 2).transpose(1, 3, 0, 2)
 
+    def apply(self, weights: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """Σ_k w_k T_k Q q as a row, for each row w and q."""
+        return (coordinates[:, :, None] * weights[:, None]).reshape(len(weights), -1) @ self.images
+
     def residual_norms(self, weights: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """‖Σ_k w_k T_k Q q‖, formed in the full space, for each row w and q."""
         squares, images = np.zeros(len(weights)), self.images

@@ -7,14 +7,16 @@ changes hands. A survey that overturns what the subspace said reopens the points
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from ..errors import SolveError
 from . import geometry
+from .eigenvalue_refinement import Refiner
 from .finders import Finder
-from .ritz import Leader, leader
+from .ritz import Leader, leader, ritz_error
 from .subspace import Subspace
 
 _SURVEYS, _SHARPENINGS = 7, 4
@@ -39,11 +41,13 @@ class Tracker:
         damping: np.ndarray,
         places: np.ndarray,
         tol: float,
+        rtol: float,
         capacity: int,
         on_answer: Callable[[int, Leader], None],
     ) -> None:
         self._finder, self._weights, self._damping, self._places = finder, weights, damping, places
         self._allowed, self._capacity, self._on_answer = tol * damping, capacity, on_answer
+        self._rtol, self._refiner = rtol, Refiner(finder, rtol, recycles=capacity > 0)
         self.reasons: dict[int, str] = {}
         self._pending = np.zeros(len(places), bool)
         self._surveyed = np.zeros(len(places), bool)
@@ -59,9 +63,12 @@ class Tracker:
             weights, damping, allowed = self._at(point)
             try:
                 if finder.prefers_dense(weights, damping):
-                    self._accept(point, finder.dense(weights, allowed))
+                    self._accept(point, finder.dense(weights, damping, allowed, self._rtol))
                 elif not self._capacity or len(points) == 1:
-                    self._accept(point, finder.converge(weights, damping, allowed, None)[0])
+                    found, space = finder.afresh(weights, damping, allowed)
+                    found = self._refiner.refine(weights, damping, allowed, found, space)
+                    self._accept(point, found)
+                    del space  # before the next one is built
             except SolveError as error:
                 self._flag(point, error)
         self._cover(points[self._pending[points]], {})
@@ -77,6 +84,16 @@ class Tracker:
         self._sketches[point] = sketch / np.linalg.norm(sketch)
         self._on_answer(point, found)
         self._finder.solver.heartbeat()
+
+    def _settle(self, point: int, mode: Leader, space: Subspace, anchors: Anchors) -> None:
+        """Accept a mode of the subspace, after refining it if it misses `rtol`."""
+        weights, damping, allowed = self._at(point)
+        error = ritz_error(space, weights, damping, mode)
+        mode = replace(mode, error=error if np.isinf(mode.error) else max(error, mode.error))
+        refined = self._refiner.refine(weights, damping, allowed, mode, space)
+        if refined.residual < mode.residual:
+            _keep(point, self._finder.real_span(refined.vector), space, anchors)
+        self._accept(point, refined)
 
     def _flag(self, point: int, error: SolveError) -> None:
         self._pending[point], self._surveyed[point] = False, True
@@ -166,7 +183,7 @@ class Tracker:
         if guess is None or guess.rival is not None or guess.residual > _TOO_ROUGH * damping:
             needs_survey = True
         elif not needs_survey and guess.residual <= allowed:
-            self._accept(point, guess)
+            self._settle(point, guess, space, anchors)
             return False
 
         try:
@@ -180,10 +197,12 @@ class Tracker:
             found, span = finder.survey(weights, damping, allowed)
         _keep(point, span[:, finder.team.norms(span) > 0], space, anchors)
         if guess is None:
-            self._accept(point, found)
+            self._settle(point, found, space, anchors)
             return False
         lead = finder.rank(np.array(guess.eigenvalue)) - finder.rank(np.array(found.eigenvalue))
-        self._accept(point, guess if lead < -allowed and guess.residual <= allowed else found)
+        best = guess if lead < -allowed and guess.residual <= allowed else found
+        best = replace(best, contenders=guess.contenders + found.contenders)
+        self._settle(point, best, space, anchors)
         return bool(needs_survey and lead > guess.residual + 10 * allowed)
 
 

@@ -15,7 +15,7 @@ from ...errors import InputError, SolveError, TooLargeError, unknown_name
 from ...linalg import scipy_engine
 from ...linalg.operator import Operator
 from ...machine import format_size
-from ...models.model import Model
+from ...models.model import Model, needed_parameters
 from ...parallel import Team
 from ...variational import series
 from ...variational.subspace import Subspace
@@ -25,7 +25,6 @@ from ..options import Options
 from ..plan import Resources
 from ..readout import trace_functional
 from ..steady import SteadyProblem, make_solver
-from ..table import Table
 from ..task import Task, one_blas_thread, prepare, shared_orbits, steady_operator
 from .variables import Variables, fitted_slopes
 
@@ -41,7 +40,7 @@ class Family:
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"The model must be a vpt.Model, not {type(model).__name__}.")
-        grid = make_grid(point, model.parameters)
+        grid = make_grid(point, needed_parameters(model), model.parameters)
         if grid.sizes:
             raise InputError("expand takes one number for each parameter. Evaluate it on a grid.")
         centre = {name: float(column[0]) for name, column in grid.values.items()}
@@ -112,8 +111,8 @@ def _names(vary: Any, model: Model) -> list[str]:
     if not isinstance(names, list | tuple) or not names:
         raise InputError(f"vary must be a parameter's name or a list of names, not {vary!r}.")
     for name in names:
-        if name not in model.parameters:
-            raise unknown_name("parameter", name, model.parameters)
+        if name not in needed_parameters(model):
+            raise unknown_name("parameter", name, needed_parameters(model))
     if len(set(names)) < len(names):
         raise InputError(f"vary names a parameter twice: {names}. Give each once.")
     return list(names)
@@ -158,8 +157,8 @@ def find_corrections(family: Family, order: series.Order, world: Team) -> Correc
 
 def _solve(family: Family, order: series.Order, orbits: Orbits, operator: Operator) -> Corrections:
     task, team = family.task, operator.team
-    solver = make_solver(task, operator, lambda: None)
-    table = Table(task.grid.count, task.readout.count, 0, 0)
+    solver = make_solver(task, operator)
+    table = task.table()
     state = SteadyProblem(task, orbits, solver, table).anchor(0, None, expand=False)
     if table.reasons:
         raise SolveError(f"No steady state to expand around: {table.reasons[0]}.")

@@ -9,14 +9,11 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
-from symmetry.basis import to_operator
-
 from ...errors import InputError, unknown_name
 from ...linalg import team_of
 from ...models.model import Model
-from ...variational import reduced
+from ...variational import error_control, reduced
 from ...variational.subspace import Subspace
-from .. import trust
 from ..options import make_options
 from ..plan import Resources
 from ..task import one_blas_thread, require_density_matrices
@@ -67,7 +64,7 @@ class Expansion:
         sector, column = self._family.task.sector, is_wanted.argmax()
         require_density_matrices(sector, 8, "A correction")
         vector = part.terms[:, column] / part.scales()[column]
-        return to_operator(self._family.orbits.embed(vector), sector.dims)
+        return self._family.orbits.to_operator(vector)
 
     def evaluate(
         self,
@@ -87,7 +84,7 @@ class Expansion:
             raise unknown_name("method", method, _METHODS)
         points = Points(self._family, parameters, observables, keep_states)
         sensitivity = max(part.sensitivity for part in self._parts)
-        allowed = points.damping * trust.allowed_residual(
+        allowed = points.damping * error_control.allowed_residual(
             self._tol, np.ones(1), np.array(sensitivity)
         )
         with one_blas_thread():
@@ -102,9 +99,13 @@ class Expansion:
                     coefficients = self._fitted(states.coordinates)
             allowed = np.minimum(
                 allowed,
-                trust.allowed_residual(self._tol, points.damping, states.sensitivities[:, 0]),
+                error_control.allowed_residual(
+                    self._tol, points.damping, states.sensitivities[:, 0]
+                ),
             )
-            data = points.dataset(space, states, (states.residuals <= allowed) & (allowed > 0))
+            data = points.dataset(
+                space, states, (states.residuals <= allowed) & (allowed > 0), sensitivity
+            )
         data.attrs |= {"method": method, "tol": self._tol, "basis_size": space.size}
         if keep_coefficients:
             self._add_coefficients(data, points, coefficients)
@@ -157,7 +158,7 @@ class Expansion:
         norms[norms == 0] = 1
         factors = scipy.linalg.lstsq(terms / norms, coordinates.T, cond=1e-14)[0].T / norms
         misses = np.linalg.norm(factors @ terms.T - coordinates, axis=1)
-        factors[~(misses < trust.RESOLVABLE * np.linalg.norm(coordinates, axis=1))] = np.nan
+        factors[~(misses < error_control.RESOLVABLE * np.linalg.norm(coordinates, axis=1))] = np.nan
         return factors
 
     def _add_coefficients(self, data: xr.Dataset, points: Points, factors: np.ndarray) -> None:

@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from symmetry.basis import to_operator
-
 from ...errors import AccuracyWarning, InputError
 from ...models.liouvillian import Liouvillian
-from ...models.model import select_observables
-from ...models.observables import Expectation, Purity
+from ...models.model import needed_parameters, select_observables
+from ...models.observables import Observable, parameters_of
+from ...parallel import Team
+from ...variational.error_control import EPS
 from ...variational.reduced import ReducedStates
 from ...variational.subspace import Subspace
-from ..dataset import cutoff_warnings
+from .. import estimates
+from ..dataset import cutoff_warnings, matrices, own_axes
 from ..grid import Grid, make_grid
-from ..readout import Readout
-from ..table import Table
-from ..task import check_result_names, require_density_matrices
+from ..reader import Reader, read_bounded
+from ..task import Task, check_result_names, require_density_matrices
 from .corrections import Family
+
+_REMEDY = "Use sweep, which solves small values again"
 
 
 class Points:
@@ -31,53 +33,55 @@ class Points:
         self, family: Family, parameters: Any, observables: Any, keep_states: bool
     ) -> None:
         self._family, self._keeps_states = family, keep_states
-        model, sector = family.model, family.task.sector
-        self.grid = grid = _grid(family, parameters)
-        self._readout = Readout(model, sector, select_observables(model, observables))
-        check_result_names(self._readout.observables, grid)
-        for name in self._readout.spectral:
-            require_density_matrices(sector, 8, f"Observable {name!r}")
+        selected = select_observables(family.model, observables)
+        self.grid = grid = _grid(family, parameters, selected)
+        check_result_names(selected, grid)
         if keep_states:
-            require_density_matrices(sector, 8 + 2 * grid.count, "keep_states")
-        here = Liouvillian(model, grid.values, grid.count)
+            require_density_matrices(family.task.sector, 8 + 2 * grid.count, "keep_states")
+        here = Liouvillian(family.model, grid.values, grid.count)
+        self._task = replace(family.task.measuring(selected, grid), liouvillian=here)
         self.damping = here.damping * (here.unit / family.task.liouvillian.unit)
         self.steps = family.variables.steps(grid.values, grid.count)
         self.weights = family.origin + self.steps @ family.directions
 
-    def dataset(self, space: Subspace, states: ReducedStates, converged: np.ndarray) -> xr.Dataset:
-        orbits, readout, grid = self._family.orbits, self._readout, self.grid
-        is_broken = np.isinf(states.residuals)
-        coordinates = states.coordinates
-        readouts = coordinates @ space.basis.overlaps(
-            readout.functionals(orbits, range(orbits.size))
+    def dataset(
+        self, space: Subspace, states: ReducedStates, converged: np.ndarray, sensitivity: float
+    ) -> xr.Dataset:
+        """`sensitivity` is that at the points of the expansion, in units of the damping."""
+        orbits, task, grid = self._family.orbits, self._task, self.grid
+        is_broken, damping = np.isinf(states.residuals), np.where(self.damping > 0, self.damping, 1)
+        errors = np.fmax(states.sensitivities[:, 0], sensitivity / damping) * (
+            states.residuals + EPS
         )
-
-        def matrix(row: np.ndarray) -> np.ndarray:
-            return to_operator(orbits.embed(space.basis.combine(row)), orbits.sector.dims)
-
-        variables: dict[str, np.ndarray] = {}
-        for name, kind in readout.observables.items():
-            if isinstance(kind, Purity):
-                values = np.square(coordinates).sum(axis=1)
-            elif isinstance(kind, Expectation):
-                factor = kind.factor.at(grid.values, grid.count) if kind.factor else 1
-                values = kind.offset + factor * readout.expectation(name, readouts)
-            else:
-                spectra = (np.linalg.eigvalsh(matrix(row)) for row in coordinates)
-                values = np.array([kind.evaluate(spectrum)[0] for spectrum in spectra])
-            variables[name] = np.where(is_broken, np.nan, values)
-        variables["residual"] = states.residuals / np.where(self.damping > 0, self.damping, 1)
-        variables["converged"] = converged
-        data = xr.Dataset({name: grid.shaped(v) for name, v in variables.items()}, grid.coordinates)
+        table, reader = task.table(), Reader(task, orbits, Team())
+        read_bounded(reader, table, space.basis.vectors, np.minimum(errors, 1), states.coordinates)
+        table.errors[is_broken], table.pending[:] = np.nan, ~converged
+        estimates.settle_zeros(task, table, np.flatnonzero(converged))
+        leaves, lines = estimates.final_leaves(task, table), []
+        variables: dict[str, Any] = {}
+        coordinates: dict[str, Any] = dict(grid.coordinates)
+        for name, kind in task.readout.observables.items():
+            found = estimates.final_estimate(kind, leaves, grid)
+            coordinates |= (axes := own_axes(name, found.values))
+            variables[name] = grid.shaped(found.values, *axes)
+            variables[f"{name}_error"] = grid.shaped(found.errors, *axes)
+            lines += estimates.accuracy_warnings(
+                name, found, grid, task.options.rtol, converged, _REMEDY, converged
+            )
+        variables["residual"] = grid.shaped(states.residuals / damping)
+        variables["converged"] = grid.shaped(converged)
         if self._keeps_states:
-            matrices = np.array([matrix(row) for row in coordinates])
-            matrices[is_broken] = np.nan
-            data["state"] = grid.shaped(matrices, "row", "column")
-        _warn(self._family, grid, readout, readouts * converged[:, None])
-        return data
+            found_states = [
+                orbits.to_operator(space.basis.combine(row)) for row in states.coordinates
+            ]
+            variables["state"] = matrices(
+                grid, np.array(found_states), is_broken, self._family.model.dims
+            )
+        _warn(task, table.readouts * converged[:, None], lines)
+        return xr.Dataset(variables, coordinates)
 
 
-def _grid(family: Family, parameters: Any) -> Grid:
+def _grid(family: Family, parameters: Any, observables: Mapping[str, Observable]) -> Grid:
     centre, vary = family.variables.centre, family.variables.vary
 
     def completed(given: Any) -> Any:
@@ -86,9 +90,14 @@ def _grid(family: Family, parameters: Any) -> Grid:
         return {**given, **{name: value for name, value in centre.items() if name not in given}}
 
     is_list = isinstance(parameters, Sequence) and not isinstance(parameters, str)
-    grid = make_grid(list(map(completed, parameters)) if is_list else completed(parameters), centre)
+    names = list(dict.fromkeys([*centre, *parameters_of(observables.values())]))
+    grid = make_grid(list(map(completed, parameters)) if is_list else completed(parameters), names)
     for name, column in grid.values.items():
-        if name not in vary and np.any(column != centre[name]):
+        if (
+            name in needed_parameters(family.model)
+            and name not in vary
+            and np.any(column != centre[name])
+        ):
             raise InputError(
                 f"This expansion holds {name} at {centre[name]:g}. Expand with it in vary."
             )
@@ -97,13 +106,12 @@ def _grid(family: Family, parameters: Any) -> Grid:
 
 def warn_of_cutoffs(family: Family, state: np.ndarray) -> None:
     """Warn if the state at the point of the expansion reaches a mode's top level."""
-    readout, orbits = family.task.readout, family.orbits
-    readouts = state[None] @ readout.functionals(orbits, range(orbits.size))
-    _warn(family, _grid(family, {}), readout, readouts)
+    task, orbits = replace(family.task, grid=_grid(family, {}, {})), family.orbits
+    _warn(task, state[None] @ task.readout.functionals(orbits, range(orbits.size)), [])
 
 
-def _warn(family: Family, grid: Grid, readout: Readout, readouts: np.ndarray) -> None:
-    table = Table(grid.count, readout.count, 0, 0)
+def _warn(task: Task, readouts: np.ndarray, lines: list[str]) -> None:
+    table = task.table()
     table.readouts = readouts
-    for line in cutoff_warnings(replace(family.task, grid=grid, readout=readout), table):
+    for line in lines + cutoff_warnings(task, table):
         warnings.warn(line, AccuracyWarning, stacklevel=4)

@@ -71,7 +71,7 @@ def fit(
         if optimizer not in OPTIMIZERS:
             raise unknown_name("optimizer", optimizer, OPTIMIZERS)
         limit = whole_numbers(max_iterations, "max_iterations", 1, 1)[0]
-        start, limits = _start_and_bounds(model, guess, {} if bounds is None else bounds)
+        start, limits = _start_and_bounds(guess, {} if bounds is None else bounds)
         names, options = list(guess), make_options(solver)
         known = {} if parameters is None else parameters
         measured = Measurements(model, data, known, names, observables, weights, part)
@@ -101,7 +101,7 @@ def fit(
     return result
 
 
-def _start_and_bounds(model: Model, guess: Any, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+def _start_and_bounds(guess: Any, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     """The starting values, and a row each of lower and upper bounds."""
     if not isinstance(guess, Mapping) or not guess or not isinstance(bounds, Mapping):
         raise InputError(
@@ -113,8 +113,6 @@ def _start_and_bounds(model: Model, guess: Any, bounds: Any) -> tuple[np.ndarray
             raise unknown_name("fitted parameter in bounds", name, list(guess))
     limits = []
     for name, start in guess.items():
-        if name not in model.parameters:
-            raise unknown_name("parameter", name, model.parameters)
         if not isinstance(start, Real) or not np.isfinite(float(start)):
             raise InputError(f"The guess for {name!r} must be a finite number, not {start!r}.")
         try:

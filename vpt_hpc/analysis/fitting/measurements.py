@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ...errors import InputError, unknown_name
-from ...models.model import Model, select_observables
-from ...models.observables import Expectation, Observable
+from ...models.formulas import trial
+from ...models.model import Model, needed_parameters, select_observables
+from ...models.observables import Observable
 
 PARTS = "real", "imag", "abs"
 
@@ -16,7 +17,8 @@ PARTS = "real", "imag", "abs"
 class Measurements:
     """The points with something measured. `values` has their parameters, except the `fitted`.
 
-    `data` and `weights` hold each observable as given, on the dimensions of `layout`.
+    `data` and `weights` hold each observable as given, on the dimensions of `layout`. `names` are
+    the parameters of the model and of its observables.
     """
 
     def __init__(
@@ -33,6 +35,17 @@ class Measurements:
             raise unknown_name("part", part, PARTS)
         self.part = part
         self.observables, arrays = _select(model, data, observables)
+        self._needed = needed_parameters(model, self.observables.values())
+        self.names = tuple(dict.fromkeys(model.parameters + self._needed))
+        self._has_phase = {}
+        for name, kind in self.observables.items():
+            sample = trial(kind, model, dict.fromkeys(self.names, np.full(1, 0.7)))
+            if sample.ndim > 1:
+                raise InputError(f"{name!r} is a list. Give each entry a name and data of its own.")
+            self._has_phase[name] = np.iscomplexobj(sample)
+        for name in fitted:
+            if name not in self.names:
+                raise unknown_name("parameter", name, self.names)
         self.data = dict(zip(arrays, xr.broadcast(*arrays.values()), strict=True))
         self.layout = next(iter(self.data.values()))
         self.weights = {name: _weights(weights, name, self.data) for name in self.data}
@@ -46,7 +59,7 @@ class Measurements:
         self._used = {name: mask[self.points] for name, mask in used.items()}
         self._roots = {name: self._root_weights(name) for name in self.data}
         self.target = self.stacked({n: a.values.ravel()[self.points] for n, a in self.data.items()})
-        self.values = self._parameters(model, data, parameters, fitted)
+        self.values = self._parameters(data, parameters, fitted)
 
     def _check(self, name: str, array: np.ndarray) -> None:
         if array.dtype.kind not in "iufc" or np.isinf(array).any():
@@ -64,8 +77,7 @@ class Measurements:
             )
 
     def _is_complex(self, name: str) -> bool:
-        kind = self.observables[name]
-        return self.part is None and isinstance(kind, Expectation) and not kind.is_real
+        return self.part is None and self._has_phase[name]
 
     def _root_weights(self, name: str) -> np.ndarray:
         weights = self.weights[name].ravel()[self.points][self._used[name]]
@@ -76,15 +88,13 @@ class Measurements:
             )
         return np.sqrt(weights)
 
-    def _parameters(
-        self, model: Model, data: Any, given: Any, fitted: Collection[str]
-    ) -> dict[str, np.ndarray]:
+    def _parameters(self, data: Any, given: Any, fitted: Collection[str]) -> dict[str, np.ndarray]:
         if not isinstance(given, Mapping):
             raise InputError("Give the known parameters as a dictionary of names and numbers.")
         values = {}
         for name, number in given.items():
-            if name not in model.parameters:
-                raise unknown_name("parameter", name, model.parameters)
+            if name not in self.names:
+                raise unknown_name("parameter", name, self.names)
             if name in fitted:
                 raise InputError(f"{name!r} is both known and to be fitted. Leave one out.")
             if np.ndim(number) or np.asarray(number).dtype.kind not in "iuf":
@@ -93,7 +103,7 @@ class Measurements:
                     "coordinate of the data."
                 )
             values[name] = np.full(len(self.points), float(number))
-        for name in model.parameters:
+        for name in self.names:
             if name not in data.coords or not set(data[name].dims) <= set(self.layout.dims):
                 continue
             column = data[name].variable.set_dims(self.layout.sizes).values.ravel()[self.points]
@@ -108,7 +118,7 @@ class Measurements:
                 )
             if name not in fitted:
                 values.setdefault(name, column.astype(float))
-        if missing := [name for name in model.parameters if name not in (*values, *fitted)]:
+        if missing := [name for name in self._needed if name not in (*values, *fitted)]:
             found = ", ".join(map(str, data.coords)) or "none"
             raise InputError(
                 f"No value for {', '.join(missing)}. Each parameter must be known, be fitted, or "

@@ -121,10 +121,11 @@ class Misfit:
             raise SolveError(data.attrs["warnings"].splitlines()[0])
         self._latest, self._speeds = values, world.broadcast(table.slope_scales.max(axis=0))
         predictions, slopes, errors, slope_errors = {}, {}, {}, {}
-        for name in measured.observables:
-            derivatives, slope_errors[name] = tangent.derivatives(table, name)
+        for name, (derivatives, doubts) in tangent.derivatives(table).items():
+            if not np.isfinite(data[name].values + derivatives.sum(axis=1)).all():
+                raise SolveError(f"{name} or its derivative is not a number at some points.")
             predictions[name], slopes[name] = measured.observed(data[name].values, derivatives)
-            errors[name] = data[f"{name}_error"].values
+            errors[name], slope_errors[name] = data[f"{name}_error"].values, doubts
         jacobian = measured.stacked(slopes)
         doubt = np.linalg.norm(measured.stacked(slope_errors), axis=0)
         # A parameter may move the state and not the data, which leaves only noise in its column.

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from symmetry.basis import to_operator
 from symmetry.sector import Orbits
 
 from ...errors import AccuracyWarning, InputError
 from ...linalg import team_of
 from ...models.model import Model
-from ..dataset import to_dataset
+from ..dataset import matrices, own_axes, to_dataset
 from ..options import make_options
 from ..plan import Resources
 from ..solve import Journal
@@ -95,8 +94,8 @@ def _add_gradients(data: xr.Dataset, tangent: TangentTask, table: TangentTable) 
     task, grid = tangent.task, tangent.task.grid
     data.coords["wrt"] = list(tangent.slopes.wrt)
     data.attrs["estimate"] = tangent.estimate
-    for name in task.readout.observables:
-        data[f"{name}_gradient"] = grid.shaped(tangent.derivatives(table, name)[0], "wrt")
+    for name, (values, _) in tangent.derivatives(table).items():
+        data[f"{name}_gradient"] = grid.shaped(values, *own_axes(name, values[..., 0]), "wrt")
     damping = np.where(task.liouvillian.damping > 0, task.liouvillian.damping, 1)
     residuals = table.slope_residuals / (table.slope_scales * damping[:, None])
     data["gradient_residual"] = grid.shaped(residuals, "wrt")
@@ -109,10 +108,7 @@ def _add_gradients(data: xr.Dataset, tangent: TangentTask, table: TangentTable) 
         data.attrs["warnings"] = "\n".join([*data.attrs["warnings"].splitlines(), line])
     if task.keeps_vectors:
         orbits = Orbits(task.sector)
-        vectors = np.concatenate([table.vectors[:, None], table.slope_vectors], axis=1)
-        matrices = np.array(
-            [[to_operator(orbits.embed(v), task.sector.dims) for v in point] for point in vectors]
+        slopes = np.array([list(map(orbits.to_operator, point)) for point in table.slope_vectors])
+        data["state_gradient"] = matrices(
+            grid, slopes, table.flagged, task.liouvillian.model.dims, "wrt"
         )
-        matrices[table.flagged] = np.nan
-        data["state"] = grid.shaped(matrices[:, 0], "row", "column")
-        data["state_gradient"] = grid.shaped(matrices[:, 1:], "wrt", "row", "column")

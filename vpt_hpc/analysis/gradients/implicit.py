@@ -29,7 +29,7 @@ class ImplicitProblem(TangentProblem):
         self.sought = 1 + self._slope_weights.shape[1]
         self._space: TangentSpace | None = None
         self._warm_start: TangentSpace | None = None
-        kinds = self.task.readout.observables.values()
+        kinds = self.task.readout.measured
         self._has_purity = any(isinstance(kind, Purity) for kind in kinds)
         self._found: Derivatives = [], np.empty((0, 0))
 

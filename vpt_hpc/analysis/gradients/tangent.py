@@ -1,47 +1,59 @@
 """Full solves of a steady state's derivatives, and their fixed-coefficient estimate."""
 
+from typing import Any
+
 import numpy as np
 
 from symmetry.sector import Orbits
 
 from ...linalg.operator import Operator
 from ...linalg.solvers import ROUNDING, Solver
+from ...variational.error_control import allowed_state_error
 from ...variational.problem import Attempt
 from ...variational.subspace import Subspace
 from ...variational.tangents import expand_with_slopes
-from .. import trust
 from ..steady import SteadyProblem
-from ..table import Rows, Table
+from ..table import Table
 from ..task import Task
 
 _NEGLIGIBLE = 0.01
 """A derivative below this share of ‖∂L‖ over the damping is held to an absolute residual."""
 _MARGIN = 0.1
-_COLUMNS = "slope_readouts", "slope_overlaps", "slope_residuals", "slope_scales", "slope_vectors"
+_REFINED_ACCURACY = 1e-7
 
 
 class TangentTable(Table):
     """Adds columns for each derivative σ, whose index follows the point's.
 
     `slope_overlaps` is ρ·σ. `slope_scales` is the size that its residual is relative to.
+    `slope_errors` are those of the readouts that were refined, and else NaN.
     """
+
+    columns = (
+        *Table.columns,
+        *("slope_readouts", "slope_errors", "slope_overlaps", "slope_residuals", "slope_scales"),
+        "slope_vectors",
+    )
 
     def __init__(self, task: Task, slopes: int) -> None:
         count, vector_size = task.grid.count, task.sector.size * task.keeps_vectors
-        super().__init__(count, task.readout.count, 0, vector_size)
+        super().__init__(count, task.readout.count, 0, vector_size, len(task.readout.measured))
+        self.slope_errors = np.full((count, slopes, task.readout.count), np.nan)
         self.slope_readouts = np.full((count, slopes, task.readout.count), np.nan)
         self.slope_overlaps = np.full((count, slopes), np.nan)
         self.slope_residuals = np.full((count, slopes), np.nan)
         self.slope_scales = np.full((count, slopes), np.nan)
         self.slope_vectors = np.zeros((count, slopes, vector_size))
 
-    def rows(self, points: np.ndarray) -> Rows:
-        return super().rows(points) | {name: getattr(self, name)[points] for name in _COLUMNS}
-
-    def update(self, rows: Rows) -> None:
-        super().update(rows)
-        for name in _COLUMNS:
-            getattr(self, name)[rows["points"]] = rows[name]
+    def adopt(self, points: np.ndarray, columns: slice, other: Any, rows: np.ndarray) -> None:
+        super().adopt(points, columns, other, rows)
+        self.slope_readouts[points, :, columns] = slopes = other.slope_readouts[rows, :, columns]
+        usual = np.abs(other.readouts[rows, None, columns]) * other.slope_scales[rows, :, None]
+        self.slope_errors[points, :, columns] = _REFINED_ACCURACY * (np.abs(slopes) + usual)
+        relative = other.slope_residuals[rows] / other.slope_scales[rows]
+        self.slope_residuals[points] = np.fmax(
+            self.slope_residuals[points], relative * self.slope_scales[points]
+        )
 
 
 class TangentProblem(SteadyProblem):
@@ -60,8 +72,9 @@ class TangentProblem(SteadyProblem):
         table: TangentTable,
         slopes: Operator,
         slope_weights: np.ndarray,
+        *more: Any,
     ) -> None:
-        super().__init__(task, orbits, solver, table)
+        super().__init__(task, orbits, solver, table, *more)
         self._slopes, self._slope_weights = slopes, slope_weights
         metric = slopes.metric.reshape((slopes.term_count,) * 2)
         squares = self.team.broadcast(np.sum(slope_weights @ metric * slope_weights, axis=2))
@@ -98,7 +111,7 @@ class TangentProblem(SteadyProblem):
                 break
         self._derivatives = vectors
         tol, error = self.task.options.tol, worst * table.sensitivities[point, 0]
-        is_resolved = error <= max(trust.RESOLVABLE, trust.AMPLIFICATION * tol)
+        is_resolved = error <= allowed_state_error(tol)
         if worst <= tol * self.damping[point] and is_resolved:
             return state, None
         return state, (

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,23 @@ from symmetry.sector import Orbits
 from ...errors import InputError, unknown_name
 from ...linalg import engine
 from ...linalg.solvers import Solver
+from ...models.formulas import estimate as estimate_of
+from ...models.formulas import slope_of
 from ...models.model import Model
-from ...models.observables import Expectation, Purity
+from ...models.observables import Derived, Entropy, Purity, StateFunction, leaves_of
 from ...models.symmetries import steady_sector
 from ...parallel import Team
 from ...variational.covering import Budget
 from ...variational.series import series_size
 from ..costs import Costs
+from ..estimates import final_leaves
 from ..options import Options
 from ..plan import USUAL_SERIES, Plan, Resources, Workload, make_plan
 from ..readout import Readout
 from ..solve import Journal, Outcome, fill_table
 from ..task import Task, prepare
 from .implicit import ImplicitProblem, has_parts
+from .refinement import TangentRefinement
 from .slopes import Slopes, slope
 from .tangent import FixedProblem, TangentProblem, TangentTable
 
@@ -44,25 +49,43 @@ class TangentTask:
 
     task: Task
     slopes: Slopes
-    factor_slopes: dict[str, np.ndarray]
+    factor_slopes: dict[Any, np.ndarray]
     estimate: str
 
-    def derivatives(self, table: TangentTable, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """An observable's derivatives, one row a point, and how large their errors may be."""
+    def derivatives(self, table: TangentTable) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Each observable's derivatives and how large their errors may be, parameters last."""
+        task, parameters = self.task, self.task.grid.values
+        leaves, found = final_leaves(task, table), {}
+        own = {kind: self._of_leaf(table, kind) for kind in leaves}
+        for name, kind in task.readout.observables.items():
+            slopes, errors = [], []
+            for n, wrt in enumerate(self.slopes.wrt):
+                known = {leaf: values[:, n] for leaf, (values, _) in own.items()}
+                slopes.append(slope_of(kind, leaves, known, parameters, wrt))
+                # Errors pass through a function as small ones of the values would.
+                small = {leaf: replace(leaves[leaf], errors=own[leaf][1][:, n]) for leaf in leaves}
+                errors.append(estimate_of(kind, small, parameters).errors)
+            values = np.stack(slopes, axis=-1)
+            values[table.flagged] = np.nan
+            found[name] = values, np.stack(errors, axis=-1)
+        return found
+
+    def _of_leaf(self, table: TangentTable, kind: Any) -> tuple[np.ndarray, np.ndarray]:
         readout, residuals = self.task.readout, table.effective_residual()[:, None]
         with np.errstate(invalid="ignore"):  # flagged points may have infinite sensitivities
             residuals = table.slope_residuals + residuals * table.slope_scales
-            if isinstance(readout.observables[name], Purity):
-                values, reach = 2 * table.slope_overlaps, 2 * table.sensitivities[:, 0]
-            else:
-                values = readout.expectation(name, table.slope_readouts)
-                reach = np.linalg.norm(table.sensitivities[:, readout.columns[name]], axis=1)
-            errors = reach[:, None] * residuals
-        if name in self.factor_slopes:
-            factor, own = self.task.factors[name][:, None], self.factor_slopes[name]
-            values = factor * values + own * readout.expectation(name, table.readouts)[:, None]
+            if isinstance(kind, Purity):
+                return 2 * table.slope_overlaps, 2 * table.sensitivities[:, :1] * residuals
+            values = readout.expectation(kind, table.slope_readouts)
+            errors = np.fmin(
+                table.sensitivities[:, None] * residuals[..., None], table.slope_errors
+            )
+            errors = np.abs(readout.expectation(kind, errors))
+        if kind.factor:
+            factor, own = self.task.factors[kind][:, None], self.factor_slopes[kind]
+            values = factor * values + own * readout.expectation(kind, table.readouts)[:, None]
             errors = np.abs(factor) * errors
-        return np.where(table.flagged[:, None], np.nan, values), errors
+        return values, errors
 
 
 def prepare_tangents(
@@ -87,22 +110,22 @@ def prepare_tangents(
     if estimate == "fixed":
         options = replace(options, method="vpt")
     task = prepare(model, parameters, observables, options, resources, keep_vectors=keep_vectors)
-    for name in task.derived.observables:
-        raise InputError(f"Observable {name!r} has no gradient. Leave it out.")
-    for name in task.readout.spectral:
-        raise InputError(
-            f"Observable {name!r} has no gradient, as it is not smooth where a population "
-            "vanishes. Leave it out; keep_states gives the derivative of the state."
-        )
-    for name in wrt:
-        if name not in model.parameters:
-            raise unknown_name("parameter", name, model.parameters)
     grid, selected = task.grid, task.readout.observables
+    for name, kind in selected.items():
+        if any(isinstance(leaf, Derived | StateFunction) for leaf in leaves_of([kind])):
+            raise InputError(f"Observable {name!r} has no gradient. Leave it out.")
+        if any(isinstance(leaf, Entropy) for leaf in leaves_of([kind])):
+            raise InputError(
+                f"Observable {name!r} has no gradient, as it is not smooth where a population "
+                "vanishes. Leave it out; keep_states gives the derivative of the state."
+            )
+    for name in wrt:
+        if name not in grid.values:
+            raise unknown_name("parameter", name, grid.values)
     slopes = Slopes(task.liouvillian, grid.values, wrt)
     factor_slopes = {
-        name: np.column_stack([slope(kind.factor, p, grid.values, grid.count) for p in wrt])
-        for name, kind in selected.items()
-        if isinstance(kind, Expectation) and kind.factor
+        kind: np.column_stack([slope(kind.factor, p, grid.values, grid.count) for p in wrt])
+        for kind in task.factors
     }
     # A derivative has only the symmetry that the slopes share with the Liouvillian.
     both = copy(task.liouvillian)
@@ -170,4 +193,5 @@ def solve_tangents(
         derived = stack.enter_context(engine().operator(team, orbits.size, blocks, None))
         return _ESTIMATES[tangent.estimate](task, orbits, solver, table, derived, slopes.weights)
 
-    return fill_table(task, table, pose, world, journal, show_progress), table
+    refinement = partial(TangentRefinement, slopes, tangent.estimate)
+    return fill_table(task, table, pose, refinement, world, journal, show_progress), table

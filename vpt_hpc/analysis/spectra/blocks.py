@@ -30,20 +30,24 @@ def block_operator(
 
     A border makes the steady state's sector invertible. It vanishes on traceless vectors.
     """
-    rows, count = team.share(frame.size), frame.orbits.size
-    identity, border = identity_rows(frame.orbit_rows(rows), count), None
+    rows, border = team.share(frame.size), None
     if has_trace(frame.orbits.sector):
+        identity = identity_rows(frame.orbit_rows(rows), frame.orbits.size)
         trace = trace_functional(frame.orbits)
         border = frame.convert(identity[:, :1] @ trace / -trace[0, 0], rows)
         border.sort_indices()
+    return engine().operator(
+        team, frame.size, block_terms(liouvillian, frame, rows, with_frequency), border
+    )
 
-    def terms() -> Iterator[sp.csr_array]:
-        for term in liouvillian.terms:
-            yield frame.block(term, rows)
-        if with_frequency:
-            yield frame.convert(1j * identity, rows)
 
-    return engine().operator(team, frame.size, terms(), border)
+def block_terms(
+    liouvillian: Liouvillian, frame: Frame, rows: range, with_frequency: bool
+) -> Iterator[sp.csr_array]:
+    for term in liouvillian.terms:
+        yield frame.block(term, rows)
+    if with_frequency:
+        yield frame.convert(1j * identity_rows(frame.orbit_rows(rows), frame.orbits.size), rows)
 
 
 def unit_trace(frame: Frame, rows: range) -> np.ndarray | None:

@@ -1,56 +1,61 @@
 """The named observables that take more than the steady state: gaps and susceptibilities."""
 
-from typing import Any
-
 import numpy as np
-import xarray as xr
 from scipy.special import ellipe
 
+from ...models.formulas import Estimate
 from ...models.observables import Gap
 from ...parallel import Team
+from ..dataset import Additions
 from ..solve import Journal
-from ..table import Table
+from ..table import Stage, Table
 from ..task import Task
 from .modes import COUNTS, ModeSearch, find_modes
 from .resolvent import find_responses
+from .responses import Responses
 
 
-def derive(task: Task, table: Table, world: Team, journal: Journal, show: bool) -> xr.Dataset:
-    """The variables to add to a result. A point where one fails is flagged in `table`."""
-    derived, grid = task.derived, task.grid
-    variables: dict[str, Any] = {}
-    coordinates: dict[str, Any] = {}
-    attributes: dict[str, int] = {}
-    reasons: dict[int, str] = {}
+def derive(task: Task, table: Table, world: Team, journal: Journal, show: bool) -> Additions:
+    """What these observables add to a result."""
+    derived, grid, options, more = task.derived, task.grid, task.options, Additions()
     if derived.response is not None:
         responses = find_responses(task, derived.response, table, world, journal, show)
-        tensors = responses.values.real.transpose(0, 2, 1)
-        variables["susceptibility_residual"] = grid.shaped(responses.residuals)
-        attributes["response_anchors"] = responses.counts["anchors"]
-        reasons |= responses.reasons
+        more = Additions(is_rounded=responses.stage != Stage.GIVEN_UP)
+        more.variables["susceptibility_residual"] = responses.residuals
+        more.attributes["response_anchors"] = responses.counts["anchors"]
+        more.reasons.update(responses.reasons)
     if derived.gaps is not None:
         points = np.flatnonzero(~table.flagged)
-        search = ModeSearch(task.liouvillian, grid.places, points, derived.gaps, task.options.tol)
+        search = ModeSearch(
+            task.liouvillian, grid.places, points, derived.gaps, options.tol, options.rtol
+        )
         modes = find_modes(search, world, journal, show)
-        variables["gap_residual"] = grid.shaped(modes.residual.max(axis=1))
-        attributes |= {name: modes.counts[name] for name in COUNTS}
-        reasons |= modes.reasons
-    table.reasons |= reasons
-
-    for name, kind in derived.observables.items():
-        extra: dict[str, list[str]] = {}
+        more.variables["gap_residual"] = modes.residual.max(axis=1)
+        more.attributes.update({name: modes.counts[name] for name in COUNTS})
+        more.reasons.update(modes.reasons)
+    for kind in derived.observables:
         if isinstance(kind, Gap):
-            values = modes.rates if kind.by_sector else modes.rates.min(axis=1)
+            more.leaves[kind] = modes.estimates()["sector_gaps" if kind.by_sector else "gap"]
             if kind.by_sector:
-                extra = {"sector": [momentum.label for momentum in search.gaps.momenta]}
+                more.axes[kind] = {"sector": [momentum.label for momentum in search.gaps.momenta]}
         elif kind.is_averaged:
-            values = angular_average(tensors)
+            values, errors, sizes = _tensors(responses)
+            # No direction's response changes by more than the norm of the tensor's error.
+            sizes = np.linalg.norm(sizes, axis=(1, 2))
+            average = np.where(np.isnan(values).any(axis=(1, 2)), np.nan, angular_average(values))
+            more.leaves[kind] = Estimate(
+                average, np.linalg.norm(errors, axis=(1, 2)), np.maximum(average, sizes)
+            )
         else:
-            values, extra = tensors.copy(), {"spin_axis": ["x", "y"], "field_axis": ["x", "y"]}
-        values[table.flagged] = np.nan
-        variables[name] = grid.shaped(values, *extra)
-        coordinates |= {axis: np.array(labels, object) for axis, labels in extra.items()}
-    return xr.Dataset(variables, coordinates, attributes)
+            more.leaves[kind] = Estimate(*_tensors(responses))
+            more.axes[kind] = {"spin_axis": ["x", "y"], "field_axis": ["x", "y"]}
+    return more
+
+
+def _tensors(responses: Responses) -> np.ndarray:
+    """Values, errors and sizes, each by point, spin axis and field axis."""
+    entries = [[list(vars(responses.estimate(f, s)).values()) for f in range(2)] for s in range(2)]
+    return np.transpose(entries, (2, 3, 0, 1))
 
 
 def angular_average(tensors: np.ndarray) -> np.ndarray:

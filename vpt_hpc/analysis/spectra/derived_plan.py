@@ -1,7 +1,7 @@
 """Planning the work outside the steady state's sector, and refusing what cannot fit."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -38,11 +38,40 @@ class GapPlan:
 
 
 @dataclass(frozen=True)
-class ResponsePlan:
-    """(L + iω) x = Sρ for each S of `sources`, and Tr(Ox) for each O of `probes`."""
+class Source:
+    """The map ρ ↦ left × Aρ + right × ρA."""
 
-    sources: list[LocalSum]
+    operator: SiteOperator
+    left: complex
+    right: complex
+
+    def superoperator(self, units: bool = False) -> LocalSum:
+        def make(matrix: sp.csr_array, dims: list[int], units: bool) -> sp.csr_array:
+            return two_sided(self.left * matrix, self.right * matrix, dims, units)
+
+        return local_superoperator(make, self.operator.total().items(), self.operator.dims, units)
+
+
+@dataclass(frozen=True)
+class Question:
+    """Tr(Ox) for each O of `probes`, where (L + iω) x = Sρ, for each S of `sources`.
+
+    Of a probe that `is_real`, only that part counts. Each value is held to `rtol` of itself, or
+    else they make up one tensor.
+    """
+
+    sources: list[Source]
     probes: list[LocalSum]
+    is_real: list[bool]
+    is_spectrum: bool = False
+    is_tensor: bool = False
+
+
+@dataclass(frozen=True)
+class ResponsePlan:
+    """Where and how a question is answered."""
+
+    question: Question
     omega: np.ndarray | None
     sector: Sector
     is_complex: bool
@@ -51,7 +80,7 @@ class ResponsePlan:
 
 @dataclass(frozen=True)
 class DerivedPlan:
-    observables: Mapping[str, Derived] = field(default_factory=dict)
+    observables: Sequence[Derived] = ()
     gaps: GapPlan | None = None
     response: ResponsePlan | None = None
 
@@ -68,7 +97,7 @@ def refuse_clashes(own: Collection[str], taken: Collection[str]) -> None:
 
 
 def plan_derived(
-    observables: Mapping[str, Derived],
+    observables: Sequence[Derived],
     liouvillian: Liouvillian,
     grid: Grid,
     steady: Sector,
@@ -76,15 +105,14 @@ def plan_derived(
     resources: Resources,
 ) -> DerivedPlan:
     gaps = response = None
-    if any(isinstance(kind, Gap) for kind in observables.values()):
+    if any(isinstance(kind, Gap) for kind in observables):
         gaps = plan_gaps(liouvillian, grid, options, resources, inverts=False)
-    for kind in observables.values():
+    for kind in observables:
         if isinstance(kind, Susceptibility) and response is None:
-            sources = [commutator_source(operator) for operator in kind.fields]
+            sources = [Source(operator, 1j, -1j) for operator in kind.fields]
             probes = [spin.total() for spin in kind.spins]
-            response = plan_response(
-                sources, probes, None, liouvillian, grid, steady, options, resources
-            )
+            question = Question(sources, probes, [True] * len(probes), is_tensor=True)
+            response = plan_response(question, None, liouvillian, grid, steady, options, resources)
     return DerivedPlan(observables, gaps, response)
 
 
@@ -126,8 +154,7 @@ def plan_gaps(
 
 
 def plan_response(
-    sources: list[LocalSum],
-    probes: list[LocalSum],
+    question: Question,
     omega: np.ndarray | None,
     liouvillian: Liouvillian,
     grid: Grid,
@@ -135,6 +162,7 @@ def plan_response(
     options: Options,
     resources: Resources,
 ) -> ResponsePlan:
+    sources, probes = [source.superoperator() for source in question.sources], question.probes
     sector = reached_sector(steady, sources)
     is_complex = omega is not None or not sector.is_real or any(map(_is_complex, sources))
     count = grid.count * (1 if omega is None else omega.size)
@@ -147,24 +175,7 @@ def plan_response(
     plan = make_plan(sector, costs, work, replace(options, method=method, order=None), resources)
     own, count = plan.budget, len(sources)
     budget = Budget(count * own.series, max(own.basis, 3 * count * own.series), own.kept)
-    return ResponsePlan(sources, probes, omega, sector, is_complex, replace(plan, budget=budget))
-
-
-def commutator_source(operator: SiteOperator) -> LocalSum:
-    """ρ ↦ i[V, ρ]."""
-    return _source(operator, 1j, -1j)
-
-
-def product_source(operator: SiteOperator) -> LocalSum:
-    """ρ ↦ −Aρ."""
-    return _source(operator, -1, 0)
-
-
-def _source(operator: SiteOperator, left: complex, right: complex) -> LocalSum:
-    def make(matrix: sp.csr_array, dims: list[int]) -> sp.csr_array:
-        return two_sided(left * matrix, right * matrix, dims)
-
-    return local_superoperator(make, operator.total().items(), operator.dims)
+    return ResponsePlan(question, omega, sector, is_complex, replace(plan, budget=budget))
 
 
 def _is_complex(local: LocalSum) -> bool:

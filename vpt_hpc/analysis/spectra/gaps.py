@@ -27,9 +27,15 @@ from .derived_plan import plan_gaps, refuse_clashes
 from .modes import COUNTS, Modes, ModeSearch, find_modes
 from .sectors import liouvillian_on
 
+_ESTIMATED = (
+    *("gap", "sector_gaps", "smallest_modulus", "sector_moduli"),
+    *("frequency", "sector_frequencies"),
+)
+_OWN_COUNTS = "linear_solves", "reduced_solves", "left_solves"
 _NAMES = (
-    *("gap", "frequency", "smallest_modulus", "slowest_sector", "sector", "mode", "eigenvalue"),
-    *("sector_gaps", "sector_frequencies", "sector_moduli", "sector_residuals", *RESERVED_NAMES),
+    *_ESTIMATED,
+    *(f"{name}_error" for name in _ESTIMATED),
+    *("slowest_sector", "sector", "mode", "eigenvalue", "sector_residuals", *RESERVED_NAMES),
 )
 
 
@@ -48,7 +54,8 @@ def gaps(
     `frequency` is |Im λ| of the slowest mode. `sector_gaps`, `sector_frequencies` and
     `sector_moduli` have the same for each sector. `modulus=False` skips min |λ|, which costs
     linear solves. `keep_modes` adds each sector's slowest `mode` and its `eigenvalue`. A mode is
-    accepted when ‖Lv − λv‖ ≤ tol × the damping scale, with ‖v‖ = 1.
+    accepted when ‖Lv − λv‖ ≤ tol × the damping scale, with ‖v‖ = 1, and refined until its rate is
+    right to `rtol` of itself. Each quantity has an absolute `<name>_error`.
 
     >>> from vpt_hpc import models
     >>> data = gaps(models.kerr(10), {"Delta": 3, "K": 0, "F": 0, "kappa": 1})
@@ -68,18 +75,22 @@ def gaps(
             count = (8 + 2 * grid.count * len(plan.momenta)) * resources.ranks_a_node
             require_memory(16 * count * prod(model.dims) ** 2, "keep_modes", "Use fewer points.")
     points = np.arange(grid.count)
-    search = ModeSearch(liouvillian, grid.places, points, plan, options.tol, modulus, keep_modes)
+    search = ModeSearch(
+        liouvillian, grid.places, points, plan, options.tol, options.rtol, modulus, keep_modes
+    )
     modes = find_modes(search, world, Journal(), progress)
     data = _dataset(search, grid, modes)
+    lines = unsolved_warnings(grid, modes.reasons) + modes.warnings(grid)
     data.attrs = {
         "format_version": FORMAT_VERSION,
         "engine": engine().name,
         "ranks": world.size,
         "groups": plan.plan.groups,
         "tol": options.tol,
-        "warnings": "\n".join(unsolved_warnings(grid, modes.reasons)),
+        "rtol": options.rtol,
+        "warnings": "\n".join(lines),
         **{f"{name}_version": number for name, number in versions().items()},
-        **{name: modes.counts[name] for name in (*COUNTS, "linear_solves", "reduced_solves")},
+        **{name: modes.counts[name] for name in (*COUNTS, *_OWN_COUNTS)},
         "solve_seconds": world.broadcast(perf_counter() - started),
     }
     for line in data.attrs["warnings"].splitlines():
@@ -92,21 +103,29 @@ def _dataset(search: ModeSearch, grid: Grid, modes: Modes) -> xr.Dataset:
     labels = np.array([momentum.label for momentum in momenta], object)
     reasons = np.array([modes.reasons.get(point, "") for point in points], object)
     solved = reasons == ""
-    modes.slowest[~solved], modes.modulus[~solved] = complex(np.nan, np.nan), np.nan
+    found = modes.estimates()
     rates, frequencies = modes.rates, np.abs(modes.slowest.imag)
     slack = search.tol * search.liouvillian.damping * search.liouvillian.unit
-    ties = rates <= (rates.min(axis=1) + slack)[:, None]
+    gap, gap_error = found["gap"].values, found["gap"].errors
+    blur = (search.rtol * gap + 2 * gap_error)[:, None] + 2 * modes.errors
+    ties = rates <= gap[:, None] + np.minimum(slack[:, None], blur)
     slowest = np.where(ties, frequencies, np.inf).argmin(axis=1)
     variables = {
-        "gap": grid.shaped(rates.min(axis=1)),
+        "gap": grid.shaped(gap),
+        "gap_error": grid.shaped(gap_error),
         "frequency": grid.shaped(frequencies[points, slowest]),
+        "frequency_error": grid.shaped(modes.errors[points, slowest]),
         "slowest_sector": grid.shaped(np.where(solved, labels[slowest], "")),
         "sector_gaps": grid.shaped(rates, "sector"),
+        "sector_gaps_error": grid.shaped(modes.errors, "sector"),
         "sector_frequencies": grid.shaped(frequencies, "sector"),
+        "sector_frequencies_error": grid.shaped(modes.errors.copy(), "sector"),
     }
     if search.finds_modulus:
         variables["smallest_modulus"] = grid.shaped(modes.modulus.min(axis=1))
+        variables["smallest_modulus_error"] = grid.shaped(found["smallest_modulus"].errors)
         variables["sector_moduli"] = grid.shaped(modes.modulus, "sector")
+        variables["sector_moduli_error"] = grid.shaped(modes.modulus_errors, "sector")
     if search.keeps_vectors:
         operators = _operators(momenta, modes, solved)
         variables["mode"] = grid.shaped(operators, "sector", "row", "column")

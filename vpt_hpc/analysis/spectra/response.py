@@ -2,37 +2,35 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from symmetry.local import LocalSum
-
 from ...errors import AccuracyWarning, InputError
 from ...linalg import team_of
+from ...models.formulas import Estimate
 from ...models.model import Model, select_observables, to_observable
 from ...models.observables import Expectation, Observable
+from .. import estimates
 from ..dataset import cutoff_warnings, to_dataset, unsolved_warnings
 from ..grid import check_point_count, make_grid
 from ..options import make_options
 from ..plan import Resources
 from ..solve import Journal, solve
+from ..table import Stage
 from ..task import check_result_names, prepare
-from .derived_plan import commutator_source, plan_response, product_source, refuse_clashes
+from .derived_plan import Question, Source, plan_response, refuse_clashes
 from .resolvent import find_responses, with_frequencies
 
 Parameters = Mapping[str, Any] | Sequence[Mapping[str, float]] | None
+Questions = list[tuple[list[str], Question]]
+"""Each question has one source, and a name in the result for each of its probes."""
 
-
-@dataclass(frozen=True)
-class _Question:
-    """One source, and for each name of the result the operator to read off its solution."""
-
-    source: LocalSum
-    probes: dict[str, LocalSum]
-    is_real: dict[str, bool]
+_MANY_FREQUENCIES = 8
+_STATE_AIM = 1e-3
+"""A state that serves many frequencies is solved further, as its error is in all of them."""
 
 
 def response(
@@ -59,13 +57,12 @@ def response(
     array([-2., -1.])
     """
 
-    def ask() -> list[_Question]:
+    def ask() -> Questions:
         drive = _plain(to_observable(model, field, "The field"), "The field")
         selected = _operators(model, observables)
-        is_static = omega is None and drive.is_real
-        probes = {name: kind.operator.total() for name, kind in selected.items()}
-        is_real = {name: is_static and kind.is_real for name, kind in selected.items()}
-        return [_Question(commutator_source(drive.operator), probes, is_real)]
+        probes = [kind.operator.total() for kind in selected.values()]
+        is_real = [omega is None and drive.is_real and kind.is_real for kind in selected.values()]
+        return [(list(selected), Question([Source(drive.operator, 1j, -1j)], probes, is_real))]
 
     return _answer(model, parameters, ask, omega, progress, comm, solver)
 
@@ -91,14 +88,15 @@ def spectrum(
     array([4., 2.])
     """
 
-    def ask() -> list[_Question]:
+    def ask() -> Questions:
         if omega is None:
             raise InputError("omega must be a number or a flat list of numbers.")
         questions = []
         for name, kind in _operators(model, operators).items():
             # Negative times give the conjugate of positive ones, so S is twice a real part.
             probe = {sites: 2 * matrix.conj().T for sites, matrix in kind.operator.total().items()}
-            questions.append(_Question(product_source(kind.operator), {name: probe}, {name: True}))
+            source = Source(kind.operator, -1, 0)
+            questions.append(([name], Question([source], [probe], [True], is_spectrum=True)))
         return questions
 
     return _answer(model, parameters, ask, omega, progress, comm, solver)
@@ -119,7 +117,7 @@ def _operators(model: Model, wanted: Any) -> dict[str, Expectation]:
 def _answer(
     model: Model,
     parameters: Parameters,
-    ask: Callable[[], list[_Question]],
+    ask: Callable[[], Questions],
     omega: Any,
     show_progress: bool,
     comm: Any,
@@ -131,30 +129,39 @@ def _answer(
         options = make_options(solver)
         given = {} if parameters is None else parameters
         task = prepare(model, given, {}, options, resources, keep_vectors=True)
+        task = replace(task, returns_states=False)
         if omega is not None:
             refuse_clashes(task.grid.values, ["omega"])
             omega = make_grid({"omega": omega}, ["omega"]).coordinates["omega"][1]
             check_point_count(task.grid.count * omega.size)
+            if omega.size >= _MANY_FREQUENCIES:
+                task = replace(task, aim=_STATE_AIM)
         grid, questions = with_frequencies(task.grid, omega), ask()
-        check_result_names({name: None for question in questions for name in question.probes}, grid)
+        check_result_names({name: None for names, _ in questions for name in names}, grid)
         setting = omega, task.liouvillian, task.grid, task.sector, options, resources
-        plans = [plan_response([q.source], list(q.probes.values()), *setting) for q in questions]
+        plans = [plan_response(question, *setting) for _, question in questions]
     outcome = solve(task, world, Journal(), show_progress=show_progress)
     table, repeats = outcome.table, grid.count // task.grid.count
     reasons = {p * repeats + n: why for p, why in table.reasons.items() for n in range(repeats)}
-    variables: dict[str, np.ndarray] = {}
+    answers: dict[str, tuple[Estimate, str]] = {}
     residuals, anchors = np.zeros(grid.count), np.zeros(grid.count, bool)
-    for question, plan in zip(questions, plans, strict=True):
+    for (names, _), plan in zip(questions, plans, strict=True):
         found = find_responses(task, plan, table, world, Journal(), show_progress)
-        for name, values in zip(question.probes, found.values[:, 0].T, strict=True):
-            variables[name] = values.real if question.is_real[name] else values
+        remedy = estimates.remedy(found.stage != Stage.GIVEN_UP)
+        answers |= {name: (found.estimate(0, n), remedy) for n, name in enumerate(names)}
         residuals, anchors = np.maximum(residuals, found.residuals), anchors | found.anchors
         reasons |= found.reasons
         outcome.counts.update(found.counts)
     texts = np.array([reasons.get(point, "") for point in range(grid.count)], object)
-    variables = {name: np.where(texts == "", values, np.nan) for name, values in variables.items()}
-    variables |= {"residual": residuals, "converged": texts == "", "anchor": anchors}
-    lines = unsolved_warnings(grid, reasons) + cutoff_warnings(task, table)
+    variables, lines, is_solved = {}, unsolved_warnings(grid, reasons), texts == ""
+    for name, (answer, remedy) in answers.items():
+        variables[name] = np.where(is_solved, answer.values, np.nan)
+        variables[f"{name}_error"] = np.where(is_solved, answer.errors, np.nan)
+        lines += estimates.accuracy_warnings(
+            name, answer, grid, options.rtol, is_solved, remedy, is_solved
+        )
+    variables |= {"residual": residuals, "converged": is_solved, "anchor": anchors, "reason": texts}
+    lines += cutoff_warnings(task, table)
     attributes = to_dataset(task, outcome, world.size).attrs | {
         "warnings": "\n".join(lines),
         "response_unknowns": max(plan.sector.size for plan in plans),
@@ -162,5 +169,5 @@ def _answer(
     }
     for line in lines:
         warnings.warn(line, AccuracyWarning, stacklevel=3)
-    shaped = {name: grid.shaped(array) for name, array in (variables | {"reason": texts}).items()}
+    shaped = {name: grid.shaped(array) for name, array in variables.items()}
     return xr.Dataset(shaped, grid.coordinates, attributes)

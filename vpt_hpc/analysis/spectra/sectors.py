@@ -17,7 +17,7 @@ from symmetry.sector import Orbits
 from ...errors import InputError, TooLargeError
 from ...machine import require_memory
 from ...models.liouvillian import Liouvillian
-from ...models.model import Model
+from ...models.model import Model, needed_parameters
 from ...models.operators import to_matrix
 from ..costs import Costs
 from ..grid import Grid, make_grid
@@ -90,5 +90,7 @@ def sectors(
 def liouvillian_on(model: Model, parameters: Any) -> tuple[Grid, Liouvillian]:
     if not isinstance(model, Model):
         raise InputError(f"The model must be a vpt.Model, not {type(model).__name__}.")
-    grid = make_grid({} if parameters is None else parameters, model.parameters)
+    grid = make_grid(
+        {} if parameters is None else parameters, needed_parameters(model), model.parameters
+    )
     return grid, Liouvillian(model, grid.values, grid.count)

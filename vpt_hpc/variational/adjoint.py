@@ -1,0 +1,95 @@
+"""The adjoint-weighted residual, which is the error of an observable and not just a bound.
+
+With Lᵀy = f − d up to a multiple of the trace, the error of f·ρ is y·Lρ + d·δρ. A reduced basis of
+the anchors' adjoint solutions leaves d small at other points too, and the second term negligible.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..linalg.solvers import Solution, Solver
+from . import geometry
+from .condition import traceless
+from .series import Order, expand
+from .subspace import Subspace
+from .transposed import Transposed
+
+_ITERATIVE_ACCURACY = 1e-7
+
+
+class _Adjoint:
+    """Stands in for a solver, and solves with Lᵀ up to multiples of the trace."""
+
+    def __init__(self, solver: Solver, trace: np.ndarray) -> None:
+        self._solver, self._trace, self._team = solver, trace, solver.operator.team
+        self.operator = Transposed(solver.operator, trace / self._team.norms(trace))
+
+    def solve(self, right_sides: np.ndarray, target: np.ndarray) -> Solution:
+        found = self._solver.solve(right_sides, target, transpose=True)
+        return Solution(self.traceless(found.vectors), found.residuals, found.failure)
+
+    def traceless(self, block: np.ndarray) -> np.ndarray:
+        return traceless(self._team, block, self._trace)
+
+
+class AdjointBasis:
+    """The adjoint solutions for one functional at the anchors, and a subspace of some of them."""
+
+    def __init__(
+        self, solver: Solver, trace: np.ndarray, functional: np.ndarray, capacity: int
+    ) -> None:
+        self._adjoint: Any = _Adjoint(solver, trace)
+        self._solver, self._team, self._capacity = solver, solver.operator.team, capacity
+        self._functional = self._adjoint.traceless(functional)
+        self.norm = float(self._team.norms(self._functional))
+        self._anchors: dict[int, np.ndarray] = {}
+        self._space: Subspace | None = None
+
+    def solve(self, point: int, directions: np.ndarray, order: Order) -> tuple[np.ndarray, float]:
+        """y and ‖d‖ at the solver's point. Its series along `directions` joins the basis."""
+        accuracy = 1e-12 if self._solver.is_direct else _ITERATIVE_ACCURACY
+        found = self._adjoint.solve(self._functional[:, None], accuracy * self.norm)
+        vector = found.vectors[:, 0]
+        if 0 < self._team.norms(vector) < np.inf:
+            series = expand(self._adjoint, vector, directions, order, accuracy=1e-7, plain=False)
+            self._anchors[point] = vectors = series.basis.vectors
+            while len(self._anchors) * vectors.shape[1] > 3 * self._capacity:
+                del self._anchors[next(iter(self._anchors))]
+            if self._space is not None and self._space.size < self._capacity:
+                self._space.extend(vectors)
+            else:
+                self.forget()
+        return vector, float(found.residuals[0])
+
+    def forget(self) -> None:
+        """Choose the anchors anew, for another region."""
+        self._space = None
+
+    def _around(self, places: np.ndarray, points: np.ndarray) -> Subspace:
+        if self._space is None:
+            self._space = Subspace(self._adjoint.operator, np.zeros((len(self._functional), 0)))
+            known, inside = np.array(list(self._anchors), int), places[points]
+            gaps = geometry.distances_to_box(places[known], inside)
+            for point in known[
+                np.lexsort([geometry.distances(places[known], inside.mean(0)), gaps])
+            ]:
+                if self._space.size < 0.7 * self._capacity:
+                    self._space.extend(self._anchors[point])
+        return self._space
+
+    def weigh(
+        self, places: np.ndarray, points: np.ndarray, weights: np.ndarray, residuals: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """y·r, ‖y‖ and ‖d‖ by least squares, for one row of `weights` and `residuals` a point."""
+        space, team = self._around(places, points), self._team
+        if not space.size:
+            return np.zeros(len(points)), np.zeros(len(points)), np.full(len(points), self.norm)
+        normal = np.tensordot(weights[:, :, None] * weights[:, None], space.gram(), 2)
+        np.einsum("pjj->pj", normal)[:] *= 1 + 1e-15
+        np.einsum("pjj->pj", normal)[:] += 1e-30
+        overlaps = team.sum(space.images @ self._functional).reshape(space.size, -1)
+        found = team.broadcast(np.linalg.solve(normal, (weights @ overlaps.T)[..., None])[..., 0])
+        leftovers = team.norms((space.apply(weights, found) - self._functional).T)
+        products = np.sum(found * team.sum(residuals @ space.basis.vectors), axis=1)
+        return products, np.linalg.norm(found, axis=1), leftovers
