@@ -71,7 +71,7 @@ FAILING = """
     if MPI.COMM_WORLD.rank == {rank}:
         SteadyProblem.attempt = fail
     try:
-        vpt.sweep(model, grid, ranks_per_group={group})
+        vpt.sweep(model, grid, method="multipoint", ranks_per_group={group})
     except Exception as error:
         result = str(error)
 """

@@ -86,7 +86,7 @@ def test_scattered_points():
         {"Delta": d, "K": 2, "F": f, "kappa": 1}
         for d, f in random.uniform((-4, 0), (2, 2), (300, 2))
     ]
-    data = vpt.sweep(vpt.models.kerr(20), points)
+    data = vpt.sweep(vpt.models.kerr(20), points, method="multipoint")
     assert data.anchors < 30
     assert data.n.values == pytest.approx([kerr_photons(**point) for point in points], abs=1e-6)
 

@@ -108,7 +108,8 @@ class Reader:
             spread = to_operator(orbits.embed(errors), orbits.sector.dims, True).diagonal().real
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random(len(state)))
         ket = 2 * np.sqrt(spread) * phases
-        return (state + np.outer(ket, ket.conj())) / (1 + 4 * spread.sum())
+        # The trace is rounded too, which shows in a function that subtracts it.
+        return (state + np.outer(ket, ket.conj())) * ((1 + 16 * EPS) / (1 + 4 * spread.sum()))
 
 
 def measured_errors(

@@ -159,6 +159,8 @@ class Refinement:
         with ExitStack() as stack:
             solver = self._solver(stack.enter_context(self.family.operator(scale)))
             problem = self._pose(task, points, solver, scaling, stack)
+            # The gap is the same in any scale.
+            problem.table.sensitivities[:, 0] = self.table.sensitivities[points, 0]
             self._merge = lambda: self._adopt(points, problem)
             try:
                 Covering(problem, task.plan.method, task.plan.budget).cover(np.arange(len(points)))

@@ -66,7 +66,9 @@ class ScaledProblem(SteadyProblem):
             basis.forget()
 
     def _is_due_an_audit(self, point: int, is_recycled: bool) -> bool:
-        return False
+        """An adjoint basis shows the sensitivity in this scale. Without one, audits must."""
+        is_unknown = not self._adjoints and self._scaling.scale.min() < 1
+        return is_unknown and super()._is_due_an_audit(point, is_recycled)
 
     def _is_suspicious(self, points: np.ndarray | int) -> np.ndarray:
         return np.zeros(np.shape(points), bool)

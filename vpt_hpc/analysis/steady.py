@@ -85,6 +85,7 @@ class SteadyProblem:
         return error_control.allowed_residual(self.task.options.tol, self.damping[points], known)
 
     def attempt(self, space: Subspace, points: np.ndarray) -> Attempt:
+        self.solver.heartbeat()
         states = self.reduced_states(space, points)
         allowed = self._allowed(points, states.sensitivities[:, 0])
         with np.errstate(all="ignore"):
@@ -98,7 +99,6 @@ class SteadyProblem:
             accepted = points[rows[excess[rows] <= 1]]
             self.pending[accepted], self.table.changed[accepted] = False, True
         self.solver.counts["reduced_solves"] += len(points)
-        self.solver.heartbeat()
         return Attempt(states.coordinates[:, None], excess)
 
     def tightening(self, points: np.ndarray, reach: float = _TIGHTENING) -> np.ndarray:

@@ -59,7 +59,7 @@ def _parts(task: Task, requested: list[str] | None) -> Iterator[Any]:
         task.readout.observables.items(), key=lambda o: isinstance(o[1], Derived)
     ):
         yield name
-        for part in walk([kind]):
+        for part in walk([observable]):
             yield from _observable_parts(task, part)
     # Defaults are left out, so that a new option changes no fingerprint.
     defaults = asdict(Options())

@@ -68,7 +68,7 @@ class IterativeSolver(Solver):
         self._restart = int(np.clip(spare_vectors, 10, 300))
         can_fill = (operator.size < _SMALL_ROWS or operator.row_length() <= _SHORT_ROW) and is_roomy
         self._strategies = [s for s in _ESCALATION if can_fill or not s.fill]
-        self._level = self._highest_level = 0
+        self._level = 0
         self._shift_per_coupling = 0.8 if operator.size < _SMALL_ROWS else 0.95
         self._uses_lanes = True
         # Anchors jump about a region, so small matrices keep the factors of several places.
@@ -231,9 +231,9 @@ class IterativeSolver(Solver):
                 return False
             self._level += 1
             self.counts["escalations"] += 1
-            if self._level > self._highest_level:
-                trying = self._strategies[self._level].description
+            # The solvers of one run share their counts, so each step is reported once.
+            self.counts[trying := self._strategies[self._level].description] += 1
+            if self.counts[trying] == 1:
                 self._say(f"The solver stalled ({reason}): trying {trying}.")
-            self._highest_level = max(self._highest_level, self._level)
         self._discard(keep=0)
         return True

@@ -11,6 +11,7 @@ import numpy as np
 from ..linalg.solvers import Solution, Solver
 from . import geometry
 from .condition import traceless
+from .error_control import EPS
 from .series import Order, expand
 from .subspace import Subspace
 from .transposed import Transposed
@@ -86,8 +87,8 @@ class AdjointBasis:
         if not space.size:
             return np.zeros(len(points)), np.zeros(len(points)), np.full(len(points), self.norm)
         normal = np.tensordot(weights[:, :, None] * weights[:, None], space.gram(), 2)
-        np.einsum("pjj->pj", normal)[:] *= 1 + 1e-15
-        np.einsum("pjj->pj", normal)[:] += 1e-30
+        diagonals = np.einsum("pjj->pj", normal)
+        diagonals += 16 * EPS * diagonals + EPS**1.5 * diagonals.max(axis=1, keepdims=True) + 1e-60
         overlaps = team.sum(space.images @ self._functional).reshape(space.size, -1)
         found = team.broadcast(np.linalg.solve(normal, (weights @ overlaps.T)[..., None])[..., 0])
         leftovers = team.norms((space.apply(weights, found) - self._functional).T)

@@ -9,7 +9,7 @@ import xarray as xr
 from ...errors import InputError, unknown_name
 from ...models.formulas import trial
 from ...models.model import Model, needed_parameters, select_observables
-from ...models.observables import Observable
+from ...models.observables import Observable, walk
 
 PARTS = "real", "imag", "abs"
 
@@ -156,7 +156,7 @@ def _select(
         if observables is None and data.name is None:
             raise InputError('Say what the data are: name them, or pass observables=["name"].')
         selected = select_observables(model, [data.name] if observables is None else observables)
-        if len(selected) != 1:
+        if len(selected := _without_inputs(selected, [data.name])) != 1:
             raise InputError("A DataArray holds one observable. Name one, or pass a Dataset.")
         return selected, dict.fromkeys(selected, data)
     if not isinstance(data, xr.Dataset):
@@ -166,7 +166,8 @@ def _select(
         )
     if observables is None:
         observables = [name for name in select_observables(model, None) if name in data]
-    if not (selected := select_observables(model, observables)):
+        observables = observables or [name for name in model._named if name in data]
+    if not (selected := _without_inputs(select_observables(model, observables), list(data))):
         raise InputError(
             f"The data have none of the model's observables: {', '.join(model._named)}. "
             "Rename a variable, or pass observables."
@@ -175,6 +176,12 @@ def _select(
         if name not in data:
             raise unknown_name("data variable", name, list(map(str, data)))
     return selected, {name: data[name] for name in selected}
+
+
+def _without_inputs(selected: dict[str, Observable], measured: list[Any]) -> dict[str, Observable]:
+    """An observable that others are functions of needs no data of its own."""
+    inputs = [part for kind in selected.values() for part in walk([kind]) if part is not kind]
+    return {n: kind for n, kind in selected.items() if n in measured or kind not in inputs}
 
 
 def _weights(given: Any, name: str, data: Mapping[str, xr.DataArray]) -> np.ndarray:
