@@ -6,7 +6,7 @@ import numpy as np
 
 from symmetry.sector import Orbits
 
-from ..linalg.banded import BandedFamily, NullVectors
+from ..linalg.null_vectors import NullSolver, NullVectors
 from ..linalg.solvers import ROUNDING
 from ..parallel import Team
 from ..variational.error_control import EPS, SINGULAR_SENSITIVITY, allowed_state_error
@@ -16,7 +16,7 @@ from .refinement import in_units
 from .table import Stage, Table
 from .task import Task
 
-_BATCH_SECONDS = 0.02
+_ENTRIES_A_STEP = 1 << 17
 _UNDETERMINED = 0.03
 """Where rounding can mix in this much of the slowest mode, that may be a second steady state."""
 
@@ -25,17 +25,17 @@ def solve_in_batches(
     task: Task, orbits: Orbits, table: Table, points: np.ndarray, heartbeat: Callable[[], None]
 ) -> None:
     """Fill the rows of `points`. Not collective."""
-    step = int(max(1, _BATCH_SECONDS / task.costs.banded_seconds))
     task, orbits = in_units(task), orbits.in_units()
     liouvillian, reader = task.liouvillian, Reader(task, orbits, Team())
-    family = BandedFamily([orbits.block(term) for term in liouvillian.terms], reader.functionals)
+    solver = NullSolver([orbits.block(term) for term in liouvillian.terms], reader.functionals)
+    step = solver.batch * max(1, _ENTRIES_A_STEP // solver.batch // orbits.size)
     for start in range(0, len(points), step):
         batch = points[start : start + step]
         damped = batch[liouvillian.damping[batch] > 0]
         table.reasons |= dict.fromkeys(
             batch[liouvillian.damping[batch] == 0].tolist(), reasons.NO_DAMPING
         )
-        found = family.solve(liouvillian.weights[damped] / liouvillian.damping[damped, None])
+        found = solver.solve(liouvillian.weights[damped] / liouvillian.damping[damped, None])
         _store(reader, table, damped, found)
         table.pending[batch], table.stage[batch] = False, Stage.AT_ROUNDING
         table.anchor[batch] = table.audited[batch] = table.changed[batch] = True

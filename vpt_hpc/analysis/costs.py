@@ -46,7 +46,7 @@ class Costs:
             # A lattice's graph has no small separators, so its factors are half dense.
             row_norm = np.sqrt(sum(np.square(m.data).sum() / m.shape[0] for m in pattern.values()))
             return cls(
-                size, nonzeros, 0.5 * size**2, 0.2 * size**3, int(30 + 3 * row_norm), size / 2
+                size, nonzeros, 0.5 * size**2, 0.2 * size**3, int(30 + 3 * row_norm), size / 4
             )
         widths = _envelope(pattern[(0,)])
         share = size / len(widths)
@@ -61,7 +61,7 @@ class Costs:
     @property
     def banded_seconds(self) -> float:
         """For one point of a batch, with its error estimates."""
-        return self.unknowns * (1e-7 + 1.5e-8 * self.bandwidth + 4e-10 * self.bandwidth**2)
+        return self.unknowns * (2.5e-7 + 2e-8 * self.bandwidth + 1.2e-9 * self.bandwidth**2)
 
     @property
     def ilu_seconds(self) -> float:

@@ -113,6 +113,17 @@ def ratios(task: Task, table: Table, points: np.ndarray, shares: np.ndarray) -> 
     return found / shares
 
 
+def is_plainly_accurate(task: Task, table: Table, points: np.ndarray) -> bool:
+    """A quick test that most anchors pass: every readout's bound is far below its own value."""
+    if task.readout.spectral or not np.isnan(table.errors[points]).all():
+        return False
+    count = task.readout.count - len(task.readout.cutoffs)
+    values = np.abs(table.readouts[points, :count])
+    values[:, 0] = table.norm[points] / 2
+    bounds = table.sensitivities[points, :count] * table.effective_residual(points)[:, None]
+    return bool((bounds <= _USUAL_SHARE * task.options.rtol * values).all())
+
+
 def withhold(
     task: Task, table: Table, points: np.ndarray, worst: np.ndarray, norms: np.ndarray
 ) -> None:
@@ -130,15 +141,17 @@ def withhold(
 def settle_zeros(task: Task, table: Table, points: np.ndarray) -> None:
     """Make exact the values that miss `rtol` and are zero because their levels are empty."""
     readout = task.readout
-    is_short = ratios(task, table, points, AT_A_CROSSING * usual_shares(task)) > 1
-    errors = errors_of(task, table, points)
+    errors, is_short = (
+        errors_of(task, table, points),
+        np.zeros((len(points), len(readout.measured)), bool),
+    )
     for index, kind in enumerate(readout.measured):
-        values = (
-            readout.expectation(kind, table.readouts[points])
-            if isinstance(kind, Expectation)
-            else np.inf
-        )
-        is_short[:, index] &= np.abs(values) <= 30 * errors[:, index]
+        if isinstance(kind, Expectation):
+            parts = np.abs(table.readouts[:, readout.columns[kind]][points])
+            is_short[:, index] = np.all(parts <= 30 * errors[:, index, None], axis=1)
+    rows = np.unique(np.nonzero(is_short)[0])
+    points, is_short = points[rows], is_short[rows]
+    is_short &= ratios(task, table, points, AT_A_CROSSING * usual_shares(task)) > 1
     if not is_short.any():
         return
     kinds = {

@@ -10,6 +10,7 @@ from symmetry.sector import Sector
 
 from ..errors import InputError, TooLargeError
 from ..linalg import engine
+from ..linalg.null_vectors import LEAST_BATCH
 from ..machine import format_size, node_memory
 from ..parallel import Team
 from ..variational.covering import Budget
@@ -26,7 +27,9 @@ _SERIES_IN_A_BASIS, _LEAST_SERIES_BASIS = 6, 190
 USUAL_SERIES = 45
 _ANCHOR_SECONDS, _POINT_SECONDS = 3e-3, 1e-4
 """What a sparse solve costs beside its factors, and a point in a reduced basis."""
-_MAX_BANDED = 2000
+_MAX_BANDED, _IDLE_POINTS = 2000, 7
+_REFINING = 1.5
+"""Small values can make a sparse sweep several times dearer, and cost a batch nothing."""
 _LANES = 8, 4, 2
 _ROWS_WORTH_LANES = 10_000
 """On smaller matrices lanes save less than a run that has to compile their kernels loses."""
@@ -95,7 +98,11 @@ def make_plan(
             "ranks. Lower it, or start more with mpirun."
         )
     if _prefers_batches(costs, work, options):
-        memory: float = INTERPRETER_BYTES + 16 * costs.unknowns**2 + work.points * work.point_bytes
+        memory: float = (
+            INTERPRETER_BYTES
+            + 24 * LEAST_BATCH * costs.unknowns * costs.bandwidth
+            + work.points * work.point_bytes
+        )
         if memory <= limit:
             budget = Budget(1, 1, 0)
             return Plan(
@@ -153,7 +160,8 @@ def _prefers_batches(costs: Costs, work: Workload, options: Options) -> bool:
         others = min(
             others, 10 * anchor * 4 ** min(work.directions, 3) + work.points * _POINT_SECONDS
         )
-    return costs.unknowns <= _MAX_BANDED and work.points * costs.banded_seconds < others
+    own = (work.points + _IDLE_POINTS) * costs.banded_seconds
+    return costs.unknowns <= _MAX_BANDED and own < _REFINING * others
 
 
 def _solvers_to_try(costs: Costs, work: Workload, options: Options) -> list[str]:

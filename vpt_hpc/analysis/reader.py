@@ -17,6 +17,8 @@ from .readout import population_functionals
 from .table import Stage, Table
 from .task import Task
 
+_DENSE_LEVELS = 100
+
 
 class Reader:
     """Writes what a table holds of states that are `scale` times vectors of `orbits`. Collective.
@@ -34,29 +36,36 @@ class Reader:
         self.needs_vectors = task.keeps_vectors or bool(task.readout.spectral)
         signed = [kind for kind in task.readout.columns if not kind.is_nonnegative]
         terms = {kind: kind.operator.total() for kind in signed}
-        supports = list(dict.fromkeys(sites for local in terms.values() for sites in local))
-        blocks = [population_functionals(orbits, sites) for sites in supports]
-        stacked = sp.csr_array(sp.vstack([sp.csr_array((0, orbits.size)), *blocks], "csr"))
-        touched = np.unique(stacked.indices)
         # Sites that a symmetry relates have the same populations, which are found once.
-        distinct, kinds = np.unique(
-            stacked[:, touched].toarray().round(14), axis=0, return_inverse=True
+        group = orbits.sector.group
+        firsts = {
+            s: min(map(tuple, group[:, s].tolist())) for local in terms.values() for s in local
+        }
+        blocks = {
+            sites: population_functionals(orbits, sites) for sites in sorted(set(firsts.values()))
+        }
+        stacked = sp.csr_array(sp.vstack([sp.csr_array((0, orbits.size)), *blocks.values()], "csr"))
+        starts = dict(
+            zip(blocks, np.cumsum([0, *(b.shape[0] for b in blocks.values())]), strict=False)
         )
-        starts = dict(zip(supports, np.cumsum([0, *(b.shape[0] for b in blocks)]), strict=False))
         self._couplings = {}
         for kind, local in terms.items():
-            coupling = sp.csr_array((len(distinct),) * 2)
+            coupling = np.zeros((stacked.shape[0],) * 2)
             for sites, matrix in local.items():
-                entries = matrix.tocoo()
-                places = tuple(kinds.ravel()[starts[sites] + n] for n in (entries.row, entries.col))
-                coupling = coupling + sp.csr_array((np.abs(entries.data), places), coupling.shape)
-            self._couplings[task.readout.measured.index(kind)] = coupling
+                levels = slice(start := starts[firsts[sites]], start + matrix.shape[0])
+                coupling[levels, levels] += np.abs(matrix.toarray())
+            is_large = len(coupling) > _DENSE_LEVELS
+            self._couplings[task.readout.measured.index(kind)] = (
+                sp.csr_array(coupling) if is_large else coupling
+            )
+        touched = np.unique(stacked.indices)
+        populations = stacked[:, touched].toarray()
         if scale is not None:
             self.functionals *= scale[rows.start : rows.stop, None]
-            distinct = distinct * scale[touched]
+            populations *= scale[touched]
         is_mine = (touched >= rows.start) & (touched < rows.stop)
-        self._touched, self._populations = touched[is_mine] - rows.start, distinct[:, is_mine]
-        self._reach = np.linalg.norm(distinct, axis=1)
+        self._touched, self._populations = touched[is_mine] - rows.start, populations[:, is_mine]
+        self._reach = np.linalg.norm(populations, axis=1)
 
     def at(self, task: Task) -> "Reader":
         """The same for a task with other points."""
@@ -73,7 +82,7 @@ class Reader:
         roots = np.sqrt(np.maximum(populations - np.multiply.outer(errors, self._reach), 0))
         found = np.zeros((len(roots), len(self.task.readout.measured)))
         for index, coupling in self._couplings.items():
-            found[:, index] = np.sum((roots @ coupling) * roots, axis=1)
+            found[:, index] = np.einsum("pn,pn->p", roots @ coupling, roots)
         return found
 
     def keep(

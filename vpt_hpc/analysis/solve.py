@@ -26,6 +26,7 @@ from .task import Task, one_blas_thread, shared_orbits, steady_operator
 
 _BENEFIT_OF_DOUBT = 10
 """Interpolated sensitivities are rough, so they reopen a point only if off by this factor."""
+_WORTH_ADJOINTS = 8
 
 
 class Journal:
@@ -94,14 +95,15 @@ def fill_table(
         show = stack.enter_context(progress(task.grid.count, show_progress and world.rank == 0))
         group = stack.enter_context(grouped(world, task.plan.groups, show, journal.is_stopping))
         orbits = stack.enter_context(shared_orbits(task.sector, world))
-        points = _region(task, table.pending, group)
+        points, is_own = _region(task, table.pending, group), np.zeros(task.grid.count, bool)
+        is_own[points] = True
 
         def heartbeat() -> None:
             if group.team.size == 1:
                 journal.save(table, False)
             else:
                 group.team.on_first(lambda: journal.save(table, False))
-            group.report(len(points) - int(np.count_nonzero(table.pending[points])))
+            group.report(len(points) - int(np.count_nonzero(table.pending & is_own)))
 
         try:
             if task.plan.is_batched:
@@ -174,14 +176,30 @@ def _cover(problem: SteadyProblem, points: np.ndarray, group: Group, journal: Jo
         table.pending[doubted] = True
         if not group.world.sum(len(suspects) + len(doubted)):
             break
-    unaudited = points[~table.audited[points]]
-    nearby = _nearby_sensitivities(problem, unaudited)
-    table.sensitivities[unaudited] = np.maximum(table.sensitivities[unaudited], nearby)
-    table.changed[unaudited] = True
     with group.working():
+        covering.cover(_with_nearby_sensitivities(problem, points))
         if problem.task.initial_state is not None:
             problem.relax(points, problem.task.initial_state)
         estimates.settle_zeros(problem.task, table, points)
+
+
+def _with_nearby_sensitivities(problem: SteadyProblem, points: np.ndarray) -> np.ndarray:
+    """Give every point those of the audits around it, and reopen any that then just miss `rtol`."""
+    table = problem.table
+    own, unaudited = table.sensitivities.copy(), points[~table.audited[points]]
+    nearby = _nearby_sensitivities(problem, unaudited)
+    table.sensitivities[unaudited] = np.maximum(own[unaudited], nearby)
+    table.changed[unaudited] = True
+    short = unaudited[~table.flagged[unaudited]]
+    short = short[problem.tightening(short) > 1]
+    if len(short) > _WORTH_ADJOINTS * table.readouts.shape[1] and not problem.solver.is_direct:
+        # An iterative audit takes each observable to be as sensitive as the state. Few are.
+        found = table.sensitivities[short]
+        bounds = found[:, :1] * problem.relative_sensitivities(short)
+        table.sensitivities[short] = np.maximum(own[short], np.minimum(found, bounds))
+        short = short[problem.tightening(short) > 1]
+    table.pending[short] = True
+    return short
 
 
 def _beside_flagged(problem: SteadyProblem, points: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from symmetry.sector import Orbits
 from ..linalg.iterative import IterativeSolver
 from ..linalg.operator import Operator
 from ..linalg.solvers import ROUNDING, SINGULAR, DirectSolver, Solver
-from ..variational import condition, error_control, reduced
+from ..variational import condition, error_control, geometry, reduced
 from ..variational.problem import Attempt
 from ..variational.series import Series, expand
 from ..variational.subspace import Subspace
@@ -21,7 +21,7 @@ from .task import Task
 
 _SNAPSHOT_MARGIN = 0.3
 """A recycled state must beat the tolerance, or its error fails the points built from it."""
-_EARLY_AUDITS = 16
+_EARLY_AUDITS, _ADJOINT_POINTS = 16, 3
 _NEARLY_SINGULAR = 1e6
 _SUSPICIOUS_SENSITIVITY = 30
 _TIGHTENING, _ANCHOR_TIGHTENING, _LEAST_RESIDUAL = 30, 1000, 1e-12
@@ -103,6 +103,8 @@ class SteadyProblem:
 
     def tightening(self, points: np.ndarray, reach: float = _TIGHTENING) -> np.ndarray:
         """How many times smaller each residual must be for `rtol`, where that is within reach."""
+        if self.team.broadcast(estimates.is_plainly_accurate(self.task, self.table, points)):
+            return np.zeros(len(points))
         ratios = estimates.ratios(self.task, self.table, points, self.shares[points])
         reach *= max(1, 1e-4 / self.task.options.rtol)
         limits = np.minimum(
@@ -381,6 +383,17 @@ class SteadyProblem:
         )
         self.table.audited[point], self.table.sensitivities[point] = True, found
         return bool(np.isfinite(found[0]))
+
+    def relative_sensitivities(self, points: np.ndarray) -> np.ndarray:
+        """The most that each readout's is of the state's, by adjoint solves at a few points."""
+        columns = condition.traceless(self.team, self.functionals[:, 1:], self._trace)
+        places, found = self.places[points], []
+        for point in points[geometry.spread(places, _ADJOINT_POINTS, places[:0], places)]:
+            self.solver.move_to(self.weights[point])
+            solution = self.solver.solve(columns, 0.03 * self.team.norms(columns), transpose=True)
+            norms = self.team.norms(condition.traceless(self.team, solution.vectors, self._trace))
+            found.append(norms / self.table.sensitivities[point, 0] + solution.residuals)
+        return np.r_[1, np.max(found, axis=0)]
 
     def _start_audits(self, states: dict[int, np.ndarray]) -> None:
         if len(states) < 2:

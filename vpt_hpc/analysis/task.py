@@ -106,7 +106,7 @@ def prepare(
     liouvillian = Liouvillian(model, grid.values, grid.count)
     sector = steady_sector(liouvillian, options.symmetry)
     is_auto = isinstance(options.symmetry, str) and options.symmetry == "auto"
-    if is_auto and hides_steady_states(sector, liouvillian, grid.places):
+    if is_auto and hides_steady_states(sector, liouvillian, grid):
         sector = steady_sector(liouvillian, "none")
     if initial_state is not None:
         sector, initial_state = place_initial_state(initial_state, sector, is_auto)

@@ -9,12 +9,13 @@ from symmetry.sector import Orbits, Sector
 
 from ..models.liouvillian import Liouvillian
 from ..variational.error_control import check_points
+from .grid import Grid
 from .readout import trace_functional
 
 _DENSE_ROWS = 1600
 
 
-def hides_steady_states(sector: Sector, liouvillian: Liouvillian, places: np.ndarray) -> bool:
+def hides_steady_states(sector: Sector, liouvillian: Liouvillian, grid: Grid) -> bool:
     """Whether a small model has several steady states at a check point, in whichever sectors."""
     is_sure = liouvillian.surely_unique | (liouvillian.damping == 0)
     size = prod(sector.dims) ** 2
@@ -22,7 +23,7 @@ def hides_steady_states(sector: Sector, liouvillian: Liouvillian, places: np.nda
         return False
     orbits = Orbits(Sector(sector.dims, sector.group[:1]))
     terms, trace = [orbits.block(term) for term in liouvillian.terms], trace_functional(orbits)
-    points = check_points(places, [g.weights for g in liouvillian.generators], is_sure)
+    points = check_points(grid.places, [g.weights for g in liouvillian.generators], is_sure)
     for point in points[~is_sure[points]]:
         matrix = sum(w * term for w, term in zip(liouvillian.weights[point], terms, strict=True))
         bordered = (matrix - liouvillian.damping[point] * trace.T @ trace).toarray()

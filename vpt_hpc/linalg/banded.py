@@ -1,12 +1,11 @@
-"""Null vectors of many small matrices of one affine family, each with componentwise errors.
+"""LU of many small banded matrices of one affine family at once.
 
 At a few dozen unknowns a call into LAPACK costs more than its arithmetic, and NumPy's stacked solve
-keeps no factors for the refinement and the adjoint solves. So this is LINPACK's banded LU, compiled
-with the loop over points. The error bounds are those of Skeel (J. ACM 26, 494, 1979).
+keeps no factors for the refinement and the adjoint solves. So this is LINPACK's banded LU with the
+points along the last axis of every array, where the processor's vector units take them.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,254 +13,196 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from symmetry.kernels import compiled
 
-_EPS = float(np.finfo(float).eps)
-_SHIFT = 1e-15
-_LEAST_PIN = 0.05
-"""The pinned population is at least this share of the largest, or rounding drowns small ones."""
-
-
-class NullVectors(NamedTuple):
-    """One row a point, of unit trace. Column 0 of `readouts` and the errors is the state's own.
-
-    `errors` hold for this state, and `worst_errors` for any mixture of it with the slowest mode.
-    `sensitivities` are the errors that a residual of unit norm can cause.
-    """
-
-    vectors: np.ndarray
-    residuals: np.ndarray
-    readouts: np.ndarray
-    errors: np.ndarray
-    worst_errors: np.ndarray
-    sensitivities: np.ndarray
-
 
 class BandedFamily:
-    """Σ_k w_k T_k in an order that keeps it banded. Column 0 of `functionals` is the trace."""
+    """Σ_k w_k T_k with its unknowns in an `order` that keeps it banded. Factors have `entries`."""
 
-    def __init__(self, terms: Sequence[sp.csr_array], functionals: np.ndarray) -> None:
-        size = len(functionals)
+    def __init__(self, terms: Sequence[sp.csr_array]) -> None:
+        self.size = size = terms[0].shape[0]
         pattern = sp.csr_matrix(sum(map(abs, terms), sp.eye_array(size)))
-        self._order = order = reverse_cuthill_mckee(pattern + pattern.T, symmetric_mode=True)
-        stacked = sp.csr_array(sp.hstack([term[order][:, order] for term in terms], "csr"))
-        owners, columns = np.divmod(stacked.indices, size)
-        indices = (array.astype(np.uint64) for array in (stacked.indptr, columns, owners))
-        self._entries = *indices, stacked.data.astype(float)
+        self.order = order = reverse_cuthill_mckee(pattern + pattern.T, symmetric_mode=True)
+        stacked = sp.coo_array(sp.hstack([term[order][:, order] for term in terms], "csr"))
+        owners, columns = np.divmod(stacked.col.astype(np.int64), size)
+        self._terms = stacked.row.astype(np.int64), columns, owners, stacked.data.astype(float)
         entries = pattern[order][:, order].tocoo()
-        lowest, ends = np.zeros((2, size), np.int64)
-        np.maximum.at(lowest, entries.col, entries.row + 1)
+        depths, ends = np.zeros((2, size), np.int64)
+        np.maximum.at(depths, entries.col, entries.row + 1)
         np.maximum.at(ends, entries.row, entries.col + 1)
-        self._profile = np.maximum.accumulate(lowest), ends
-        self._functionals = np.ascontiguousarray(functionals[order].T)
-        self._noise = np.random.default_rng(0).standard_normal(size)
-        self._pin = int(np.argmax(self._functionals[0]))
+        depths = np.maximum.accumulate(depths)
+        # A row has room for what elimination leaves in it, and for any row that it is swapped with.
+        firsts = np.searchsorted(depths, np.arange(size), "right")
+        lengths = np.maximum.accumulate(ends)[depths - 1] - firsts
+        self._profile = np.cumsum(lengths) - lengths - firsts, depths, ends
+        self.entries = int(lengths.sum())
 
-    def solve(self, weights: np.ndarray) -> NullVectors:
-        """At each row of `weights`, whose damping should be about 1."""
-        count, (width, size) = len(weights), self._functionals.shape
-        shapes = [(count, size), (count,), *[(count, width)] * 4]
-        found = NullVectors(*map(np.empty, shapes))
-        arguments = self._entries, self._profile, self._functionals, self._noise
-        self._pin = _solve_all(*arguments, np.ascontiguousarray(weights), self._pin, *found)
-        return found._replace(vectors=found.vectors[:, np.argsort(self._order)])
+    def multiply(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """A x, and the sum of the magnitudes of each row's terms."""
+        found = np.zeros((2, *x.shape))
+        _multiply(*self._terms, weights, x, *found)
+        return found
 
-
-@compiled
-def _factorise(
-    entries: tuple, profile: tuple, weights: np.ndarray, pin: int, shift: float, factors: tuple
-) -> bool:
-    """LU of the matrix less a shift, with row `pin` that of the identity. False if singular.
-
-    The pivot is the entry that is largest beside its row's `scales`.
-    """
-    (starts, columns, owners, values), (lowest, first_ends) = entries, profile
-    upper, lower, pivots, ends, scales = factors
-    size = len(pivots)
-    first = 0
-    for row in range(size):
-        while lowest[first] <= row:
-            first += 1
-        ends[row] = first_ends[row]
-        for column in range(np.uint64(first), np.uint64(ends[row])):
-            upper[row, column] = 0
-        if row == pin:
-            upper[row, row] = 1
-            continue
-        for entry in range(starts[row], starts[row + 1]):
-            upper[row, columns[entry]] += weights[owners[entry]] * values[entry]
-        upper[row, row] -= shift
-    for step in range(size):
-        best, largest = step, 0.0
-        for row in range(step, lowest[step]):
-            if abs(upper[row, step]) * scales[row] > largest:
-                best, largest = row, abs(upper[row, step]) * scales[row]
-        if not largest > 0:
-            return False
-        pivots[step], end = best, ends[best]
-        if best != step:
-            _widen(upper, ends, step, end)
-            _widen(upper, ends, best, ends[step])
-            for column in range(np.uint64(step), np.uint64(ends[step])):
-                upper[step, column], upper[best, column] = upper[best, column], upper[step, column]
-            scales[best], ends[step] = scales[step], end
-        upper[step, step] = inverse = 1 / upper[step, step]
-        for row in range(step + 1, lowest[step]):
-            lower[step, row] = factor = upper[row, step] * inverse
-            if factor != 0:
-                _widen(upper, ends, row, end)
-                for column in range(np.uint64(step + 1), np.uint64(end)):
-                    upper[row, column] -= factor * upper[step, column]
-    return True
+    def factorise(
+        self, weights: np.ndarray, pins: np.ndarray, shifts: np.ndarray, scales: np.ndarray
+    ) -> "BandedFactors":
+        """Of A − shift, with row `pin` that of the identity. Pivots are judged times `scales`."""
+        band = np.zeros((self.entries, len(pins)))
+        _assemble(*self._terms, self._profile[0], weights, pins, shifts, band)
+        return BandedFactors(band, self._profile, scales.copy())
 
 
-@compiled
-def _widen(upper: np.ndarray, ends: np.ndarray, row: int, end: int) -> None:
-    for column in range(ends[row], end):
-        upper[row, column] = 0
-    ends[row] = max(ends[row], end)
+class BandedFactors:
+    """The solves overwrite their argument. A matrix that is not `regular` gives no numbers."""
+
+    def __init__(self, band: np.ndarray, profile: tuple, scales: np.ndarray) -> None:
+        pivots, ends = np.empty(scales.shape, np.int64), profile[2].copy()
+        self._factors = band, *profile[:2], ends, pivots
+        self.regular = _factorise(*self._factors, scales)
+
+    def solve(self, x: np.ndarray) -> np.ndarray:
+        _substitute(*self._factors, x)
+        return x
+
+    def solve_transposed(self, x: np.ndarray) -> np.ndarray:
+        _substitute_transposed(*self._factors, x)
+        return x
 
 
-@compiled
-def _substitute(factors: tuple, lowest: np.ndarray, x: np.ndarray) -> None:
-    upper, lower, pivots, ends, _ = factors
-    for step in range(len(x)):
-        known, x[pivots[step]] = x[pivots[step]], x[step]
-        x[step] = known
-        for row in range(np.uint64(step + 1), np.uint64(lowest[step])):
-            x[row] -= lower[step, row] * known
-    for step in range(len(x) - 1, -1, -1):
-        total = x[step]
-        for column in range(np.uint64(step + 1), np.uint64(ends[step])):
-            total -= upper[step, column] * x[column]
-        x[step] = total * upper[step, step]
-
-
-@compiled
-def _substitute_transposed(factors: tuple, lowest: np.ndarray, x: np.ndarray) -> None:
-    upper, lower, pivots, ends, _ = factors
-    for step in range(len(x)):
-        x[step] = known = x[step] * upper[step, step]
-        for column in range(np.uint64(step + 1), np.uint64(ends[step])):
-            x[column] -= upper[step, column] * known
-    for step in range(len(x) - 1, -1, -1):
-        total = x[step]
-        for row in range(np.uint64(step + 1), np.uint64(lowest[step])):
-            total -= lower[step, row] * x[row]
-        x[step] = x[pivots[step]]
-        x[pivots[step]] = total
+Array = np.ndarray
 
 
 @compiled
 def _multiply(
-    entries: tuple, weights: np.ndarray, x: np.ndarray, image: np.ndarray, magnitudes: np.ndarray
+    rows: Array,
+    columns: Array,
+    owners: Array,
+    values: Array,
+    weights: Array,
+    x: Array,
+    image: Array,
+    sizes: Array,
 ) -> None:
-    """A x, and the sum of the magnitudes of each row's terms."""
-    starts, columns, owners, values = entries
-    for row in range(len(x)):
-        total = size = 0.0
-        for entry in range(starts[row], starts[row + 1]):
-            term = weights[owners[entry]] * values[entry] * x[columns[entry]]
-            total, size = total + term, size + abs(term)
-        image[row], magnitudes[row] = total, size
+    for entry in range(len(rows)):
+        row, column, owner, value = rows[entry], columns[entry], owners[entry], values[entry]
+        for point in range(x.shape[1]):
+            term = weights[owner, point] * value * x[column, point]
+            image[row, point] += term
+            sizes[row, point] += abs(term)
 
 
 @compiled
-def _dot(left: np.ndarray, right: np.ndarray) -> float:
-    total = 0.0
-    for index in range(len(left)):
-        total += left[index] * right[index]
-    return total
+def _assemble(
+    rows: Array,
+    columns: Array,
+    owners: Array,
+    values: Array,
+    starts: Array,
+    weights: Array,
+    pins: Array,
+    shifts: Array,
+    band: Array,
+) -> None:
+    """Entry (row, column) is at starts[row] + column."""
+    for entry in range(len(rows)):
+        row, owner, value = rows[entry], owners[entry], values[entry]
+        place = starts[row] + columns[entry]
+        for point in range(len(pins)):
+            band[place, point] += weights[owner, point] * value if pins[point] != row else 0.0
+    for row in range(len(starts)):
+        place = starts[row] + row
+        for point in range(len(pins)):
+            band[place, point] -= shifts[point] if pins[point] != row else -1.0
 
 
 @compiled
-def _solve_all(
-    entries: tuple,
-    profile: tuple,
-    functionals: np.ndarray,
-    noise: np.ndarray,
-    all_weights: np.ndarray,
-    pin: int,
-    vectors: np.ndarray,
-    residuals: np.ndarray,
-    readouts: np.ndarray,
-    errors: np.ndarray,
-    worst_errors: np.ndarray,
-    sensitivities: np.ndarray,
-) -> int:
-    """One population is pinned, in place of its own equation. Returns the last point's."""
-    size, lowest, trace = len(noise), profile[0], functionals[0]
-    # An odd length keeps a column's entries out of each other's cache sets.
-    upper, lower = np.empty((size, size | 1)), np.empty((size, size | 1))
-    scales, x, image, y = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    magnitudes, mode, mode_magnitudes = np.empty(size), np.empty(size), np.empty(size)
-    factors = upper, lower, np.empty(size, np.int64), np.empty(size, np.int64), scales
-    trace_square = _dot(trace, trace)
-    for point in range(len(all_weights)):
-        weights, shift, is_scaled = all_weights[point], 0.0, False
-        for tries_left in range(7, -1, -1):
-            for row in range(size):
-                scales[row] = 1 / max(magnitudes[row], 1e-60) if is_scaled else 1.0
-            if not _factorise(entries, profile, weights, pin, shift, factors):
-                shift = max(_SHIFT, 1e3 * shift)
-                x[:] = np.nan
-                continue
-            for row in range(size):
-                x[row] = row == pin
-            _substitute(factors, lowest, x)
-            largest = pin
-            for row in range(size):
-                if abs(x[row]) * trace[row] > abs(x[largest]) * trace[largest]:
-                    largest = row
-            if tries_left > 2 and trace[pin] < _LEAST_PIN * abs(x[largest]) * trace[largest]:
-                pin, shift, is_scaled = largest, 0.0, False
-                continue
-            # Refine until each equation holds to the rounding of its own terms.
-            for steps_left in range(3, -1, -1):
-                _multiply(entries, weights, x, image, magnitudes)
-                is_solved = True
-                for row in range(size):
-                    y[row] = 0 if row == pin else image[row]
-                    is_solved &= abs(y[row]) <= 8 * _EPS * magnitudes[row] + 1e-60
-                if is_solved or not steps_left or shift:
-                    break
-                _substitute(factors, lowest, y)
-                for row in range(size):
-                    x[row] -= y[row]
-            if is_solved or is_scaled or shift:
-                break
-            is_scaled, magnitudes[pin] = True, 1
+def _factorise(
+    band: Array, starts: Array, depths: Array, ends: Array, pivots: Array, scales: Array
+) -> Array:
+    """In place, with the inverses of the pivots on the diagonal."""
+    count, end = band.shape[1], 0
+    regular, largest = np.ones(count, np.bool_), np.empty(count)
+    factors, inverses = np.empty(count), np.empty(count)
+    for step in range(len(starts)):
+        top, best = starts[step], pivots[step]
+        largest.fill(0)
+        best.fill(step)
+        for row in range(step, depths[step]):
+            place = starts[row] + step
+            for point in range(count):
+                size = abs(band[place, point]) * scales[row, point]
+                best[point] = row if size > largest[point] else best[point]
+                largest[point] = size if size > largest[point] else largest[point]
+        end = max(end, ends[step])
+        for point in range(count):
+            end = max(end, ends[best[point]])
+        ends[step] = end
+        for point in range(count):
+            chosen = best[point]
+            if chosen != step:
+                scales[chosen, point] = scales[step, point]
+                for column in range(step, end):
+                    ours, theirs = np.uint64(top + column), np.uint64(starts[chosen] + column)
+                    kept = band[ours, point]
+                    band[ours, point] = band[theirs, point]
+                    band[theirs, point] = kept
+        for point in range(count):
+            regular[point] &= largest[point] > 0
+            inverses[point] = 1 / (band[top + step, point] if largest[point] else np.nan)
+            band[top + step, point] = inverses[point]
+        pivot_row = band[top + step : top + end]
+        for row in range(step + 1, depths[step]):
+            place, used = starts[row] + step, 0
+            for point in range(count):
+                band[place, point] = factors[point] = band[place, point] * inverses[point]
+                used += factors[point] != 0
+            for column in range(step + 1, end if used else 0):
+                ours, theirs = np.uint64(starts[row] + column), np.uint64(column - step)
+                for point in range(count):
+                    band[ours, point] -= factors[point] * pivot_row[theirs, point]
+    return regular
 
-        # The slowest mode dominates the solution for a random right side.
-        for row in range(size):
-            mode[row] = 0 if row == pin else noise[row]
-        _substitute(factors, lowest, mode)
-        norm, leak = _dot(trace, x), _dot(trace, mode)
-        inverse = 1 / norm if norm else np.nan
-        for row in range(size):
-            vectors[point, row] = x[row] = x[row] * inverse
-            mode[row] -= leak * x[row]
-        residuals[point] = np.sqrt(_dot(image, image)) * abs(inverse)
-        length = 1 / (np.sqrt(_dot(mode, mode)) + 1e-300)
-        for row in range(size):
-            mode[row] *= length
-        _multiply(entries, weights, mode, y, mode_magnitudes)
-        for row in range(size):
-            magnitudes[row] = (abs(image[row]) + _EPS * magnitudes[row]) * abs(inverse)
-            magnitudes[row] += shift * abs(x[row])
-            mode_magnitudes[row] = _EPS * mode_magnitudes[row] + shift * abs(mode[row])
 
-        for column in range(len(functionals)):
-            functional = functionals[column] if column else mode
-            value, rounding = _dot(functional, x), 0.0
-            for row in range(size):
-                y[row] = functional[row] - value * trace[row]
-                rounding += abs(functional[row] * x[row])
-            _substitute_transposed(factors, lowest, y)
-            y[pin], own, other = 0, _EPS * rounding, 0.0
-            for row in range(size):
-                own += abs(y[row]) * magnitudes[row]
-                other += abs(y[row]) * mode_magnitudes[row]
-            readouts[point, column] = value if column else 1
-            errors[point, column], worst_errors[point, column] = own, own + other
-            square = _dot(y, y) - _dot(y, trace) ** 2 / trace_square
-            sensitivities[point, column] = np.sqrt(abs(square))
-    return pin
+@compiled
+def _substitute(
+    band: Array, starts: Array, depths: Array, ends: Array, pivots: Array, x: Array
+) -> None:
+    size, count = x.shape
+    for step in range(size):
+        _swap(x, step, pivots)
+        for row in range(step + 1, depths[step]):
+            _subtract(x, row, band, starts[row] + step, step)
+    for step in range(size - 1, -1, -1):
+        top = starts[step]
+        for column in range(step + 1, ends[step]):
+            _subtract(x, step, band, top + column, column)
+        for point in range(count):
+            x[step, point] *= band[top + step, point]
+
+
+@compiled
+def _substitute_transposed(
+    band: Array, starts: Array, depths: Array, ends: Array, pivots: Array, x: Array
+) -> None:
+    size, count = x.shape
+    for step in range(size):
+        top = starts[step]
+        for point in range(count):
+            x[step, point] *= band[top + step, point]
+        for column in range(step + 1, ends[step]):
+            _subtract(x, column, band, top + column, step)
+    for step in range(size - 1, -1, -1):
+        for row in range(step + 1, depths[step]):
+            _subtract(x, step, band, starts[row] + step, row)
+        _swap(x, step, pivots)
+
+
+@compiled
+def _swap(x: Array, step: int, pivots: Array) -> None:
+    for point in range(x.shape[1]):
+        row = np.uint64(pivots[step, point])
+        x[step, point], x[row, point] = x[row, point], x[step, point]
+
+
+@compiled
+def _subtract(x: Array, row: int, band: Array, place: int, other: int) -> None:
+    for point in range(x.shape[1]):
+        x[row, point] -= band[place, point] * x[other, point]

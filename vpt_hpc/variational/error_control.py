@@ -36,7 +36,7 @@ def allowed_state_error(tol: float) -> float:
 def error_ratios(errors: np.ndarray, sizes: np.ndarray, rtol: float | np.ndarray) -> np.ndarray:
     """Each error over what is allowed, and 0 where there is no value."""
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.nan_to_num(errors / (rtol * np.maximum(sizes, SMALLEST)), posinf=np.inf)
+        return np.fmax(errors / (rtol * np.maximum(sizes, SMALLEST)), 0)
 
 
 def check_points(
