@@ -176,7 +176,10 @@ def final_leaves(task: Task, table: Table) -> dict[Any, Estimate]:
         if isinstance(kind, Expectation):
             limit *= sum(map(largest, kind.operator.total().values()))
         if isinstance(kind, StateFunction):
-            leaf = across_crossings(leaf, task.grid, rtol)
+            # One sample of a function's own rounding error may be a small one.
+            is_noise = np.abs(leaf.values) <= 10 * leaf.errors
+            errors = np.where(is_noise, np.maximum(leaf.errors, np.abs(leaf.values)), leaf.errors)
+            leaf = across_crossings(replace(leaf, errors=errors), task.grid, rtol)
         leaves[kind] = with_zeros(leaf, is_rounded & (leaf.errors <= limit), rtol)
     return leaves
 

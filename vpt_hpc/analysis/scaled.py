@@ -8,7 +8,7 @@ from symmetry.sector import Orbits
 
 from ..linalg.solvers import Solver
 from ..variational import reduced
-from ..variational.adjoint import AdjointBasis
+from ..variational.adjoint import AdjointBasis, Adjoints
 from ..variational.error_control import EPS
 from ..variational.scaling import ScalableFamily
 from ..variational.subspace import Subspace
@@ -55,7 +55,7 @@ class ScaledProblem(SteadyProblem):
             for column in scaling.columns
         }
         self._norms = self.team.norms(self.functionals)
-        self._latest_adjoints: tuple[int, dict[int, tuple[np.ndarray, float]]] = -1, {}
+        self._latest_adjoints: tuple[int, dict[int, Adjoints]] = -1, {}
 
     def subspace(self, capacity: int) -> Subspace:
         self.begin_region()
@@ -82,58 +82,50 @@ class ScaledProblem(SteadyProblem):
         super()._store_reduced(space, points, states)
         step = int(np.clip(_ENTRIES_AT_A_TIME // self.operator.size, 1, 64))
         for start in range(0, len(points), step):
-            some, coordinates = (
-                points[start : start + step],
-                states.coordinates[start : start + step],
-            )
-            weights = self.weights[some]
-            residuals = space.apply(weights, coordinates)
-            row_norms = np.sqrt(np.abs(np.sum(weights @ self.operator.metric * weights, axis=1)))
-            weighted = {}
-            for column, basis in self._adjoints.items():
-                products, norms, leftovers = basis.weigh(self.places, points, weights, residuals)
-                rounding = EPS * norms * row_norms * self.table.norm[some]
-                weighted[column] = np.abs(products) + rounding, norms, leftovers
-            self._store_errors(some, coordinates @ space.basis.vectors.T, residuals, weighted)
+            some = points[start : start + step]
+            adjoints = {
+                column: basis.at(self.places, points, self.weights[some])
+                for column, basis in self._adjoints.items()
+            }
+            vectors = space.basis.combine(states.coordinates[start : start + step].T)
+            self._store_errors(some, vectors, adjoints)
 
     def _store_full(self, point: int, state: np.ndarray) -> None:
-        weights, scaling = self.weights[point], self._scaling
         if self._latest_adjoints[0] != point:
             order, directions = self.task.plan.order, np.diag(self._spans)[1:]
             solved = {c: b.solve(point, directions, order) for c, b in self._adjoints.items()}
             self._latest_adjoints = point, solved
         super()._store_full(point, state)
-        residual = self.operator.apply(weights, state, border=False)
-        terms = scaling.family.magnitudes(weights, self.team.concatenate(state) * scaling.scale)
-        weighted = {}
-        for column, (adjoint, leftover) in self._latest_adjoints[1].items():
-            product, rounding = self.team.sum(
-                [adjoint @ residual, np.abs(adjoint) @ (terms / self._scale)]
-            )
-            weighted[column] = abs(product) + EPS * rounding, self.team.norms(adjoint), leftover
-        self._store_errors(np.array([point]), state[None], residual[None], weighted)
+        self._store_errors(np.array([point]), state[:, None], self._latest_adjoints[1])
 
     def _store_errors(
-        self, points: np.ndarray, states: np.ndarray, residuals: np.ndarray, weighted: dict
+        self, points: np.ndarray, states: np.ndarray, adjoints: dict[int, Adjoints]
     ) -> None:
-        """`weighted` has y·r with its rounding, ‖y‖ and ‖d‖ for each readout with an adjoint."""
-        table, team, known = self.table, self.team, self.table.sensitivities[points]
-        for column, (_, norms, _) in weighted.items():
-            known[:, 0] = np.maximum(known[:, 0], norms / max(self._adjoints[column].norm, 1e-300))
-        table.sensitivities[points] = known
-        state = self.table.state_errors(self.damping, points)
+        """For states in columns. Their readouts and residuals are taken anew, to round alike."""
+        table, team, scaling, weights = self.table, self.team, self._scaling, self.weights[points]
+        residuals = sum(self.operator.apply_term(n, states) * w for n, w in enumerate(weights.T))
+        whole = team.concatenate(states) * scaling.scale[:, None]
+        terms = scaling.family.magnitudes(weights, whole) / self._scale[:, None]
+        table.readouts[points] = team.sum(states.T @ self.functionals)
+        for column, (vectors, _) in adjoints.items():
+            found = team.norms(vectors) / max(self._adjoints[column].norm, 1e-300)
+            table.sensitivities[points, 0] = np.maximum(table.sensitivities[points, 0], found)
+        state = table.state_errors(self.damping, points)
         errors = np.outer(state, self._norms)
-        for column, (sharp, _, leftovers) in weighted.items():
-            errors[:, column] = sharp + MARGIN * leftovers * state
-        errors += EPS * team.sum(np.abs(states) @ np.abs(self.functionals))
-        scaled_norms, table.norm[points] = table.norm[points], team.norms((states * self._scale).T)
+        for column, (vectors, leftovers) in adjoints.items():
+            weighted = np.abs(team.sum(np.einsum("np,np->p", vectors, residuals)))
+            rounding = EPS * team.norms(vectors * terms)
+            errors[:, column] = weighted + rounding + MARGIN * leftovers * state
+        errors += EPS * team.sum(np.abs(states.T) @ np.abs(self.functionals))
+        # A reduced state's trace is off by its rounding, and so is every readout.
+        errors += np.abs(table.readouts[points] * (table.readouts[points, :1] - 1))
+        scaled_norms, table.norm[points] = table.norm[points], np.linalg.norm(whole, axis=0)
         table.errors[points] = measured_errors(
             self.task, table, points, errors, state + 4 * EPS * scaled_norms
         )
-        self.true_residuals[points] = team.norms((residuals * self._scale).T)
-        ratios = estimates.ratios(self.task, table, points, self._scaling.shares[points])
-        if (
-            is_short := team.broadcast((ratios > 1).any(axis=1)) & (self.tightening(points) <= 1)
-        ).any():
-            bounds = np.abs(states[is_short]) + state[is_short, None]
-            np.maximum(self.envelope, bounds.max(axis=0), out=self.envelope)
+        self.true_residuals[points] = team.norms(residuals * self._scale[:, None])
+        ratios = estimates.ratios(self.task, table, points, scaling.shares[points])
+        is_short = team.broadcast((ratios > 1).any(axis=1)) & (self.tightening(points) <= 1)
+        if is_short.any():
+            bounds = np.abs(states[:, is_short]) + state[is_short]
+            np.maximum(self.envelope, bounds.max(axis=1), out=self.envelope)

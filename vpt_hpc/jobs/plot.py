@@ -47,6 +47,9 @@ def save_figure(figure: Figure, path: Path) -> None:
 def draw(data: xr.Dataset) -> Figure:
     """One panel for each real quantity, and one row of them for each slice of a larger grid."""
     data, axes = _arranged(_distinct_sectors(data))
+    # Where every point is an anchor, marks would say nothing and hide the figure.
+    shows_anchors = bool(axes) and not data.anchor.all()
+    data = data.assign(anchor=data.anchor & shows_anchors)
     is_map = len(axes) > 1 and ("point" in data.dims or data.sizes[axes[1]] > _MAX_CURVES)
     slices, is_sample = _slices(data, axes[2:])
     panels = [
@@ -73,7 +76,7 @@ def draw(data: xr.Dataset) -> Figure:
         panel.set_title(letter + where, loc="left", fontsize="medium")
     fixed = [setting(name, value.item()) for name, value in data.coords.items() if not value.ndim]
     figure.suptitle(",  ".join(fixed + ["some slices only"] * is_sample), fontsize=10, wrap=True)
-    _add_legend(figure, data, shows_anchors=bool(axes))
+    _add_legend(figure, data, shows_anchors=shows_anchors)
     return figure
 
 

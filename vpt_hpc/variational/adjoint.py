@@ -18,6 +18,9 @@ from .transposed import Transposed
 
 _ITERATIVE_ACCURACY = 1e-7
 
+Adjoints = tuple[np.ndarray, np.ndarray]
+"""y in a column for each point, and each ‖d‖."""
+
 
 class _Adjoint:
     """Stands in for a solver, and solves with Lᵀ up to multiples of the trace."""
@@ -47,8 +50,8 @@ class AdjointBasis:
         self._anchors: dict[int, np.ndarray] = {}
         self._space: Subspace | None = None
 
-    def solve(self, point: int, directions: np.ndarray, order: Order) -> tuple[np.ndarray, float]:
-        """y and ‖d‖ at the solver's point. Its series along `directions` joins the basis."""
+    def solve(self, point: int, directions: np.ndarray, order: Order) -> Adjoints:
+        """At the solver's point. Its series along `directions` joins the basis."""
         accuracy = 1e-12 if self._solver.is_direct else _ITERATIVE_ACCURACY
         found = self._adjoint.solve(self._functional[:, None], accuracy * self.norm)
         vector = found.vectors[:, 0]
@@ -61,7 +64,7 @@ class AdjointBasis:
                 self._space.extend(vectors)
             else:
                 self.forget()
-        return vector, float(found.residuals[0])
+        return found.vectors, found.residuals
 
     def forget(self) -> None:
         """Choose the anchors anew, for another region."""
@@ -79,18 +82,15 @@ class AdjointBasis:
                     self._space.extend(self._anchors[point])
         return self._space
 
-    def weigh(
-        self, places: np.ndarray, points: np.ndarray, weights: np.ndarray, residuals: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """y·r, ‖y‖ and ‖d‖ by least squares, for one row of `weights` and `residuals` a point."""
+    def at(self, places: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Adjoints:
+        """By least squares at each row of `weights`, from the anchors around `points`."""
         space, team = self._around(places, points), self._team
         if not space.size:
-            return np.zeros(len(points)), np.zeros(len(points)), np.full(len(points), self.norm)
+            return np.zeros((len(self._functional), len(weights))), np.full(len(weights), self.norm)
         normal = np.tensordot(weights[:, :, None] * weights[:, None], space.gram(), 2)
         diagonals = np.einsum("pjj->pj", normal)
         diagonals += 16 * EPS * diagonals + EPS**1.5 * diagonals.max(axis=1, keepdims=True) + 1e-60
         overlaps = team.sum(space.images @ self._functional).reshape(space.size, -1)
         found = team.broadcast(np.linalg.solve(normal, (weights @ overlaps.T)[..., None])[..., 0])
         leftovers = team.norms((space.apply(weights, found) - self._functional).T)
-        products = np.sum(found * team.sum(residuals @ space.basis.vectors), axis=1)
-        return products, np.linalg.norm(found, axis=1), leftovers
+        return space.basis.combine(found.T), leftovers

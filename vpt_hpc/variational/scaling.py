@@ -43,8 +43,9 @@ class ScalableFamily:
         return sum(parts, sp.csr_array((len(self.rows), self.size)))
 
     def magnitudes(self, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        """|A||x| in this rank's rows: the size of the terms whose sum is A x."""
-        return self._absolute(weights) @ np.abs(vector)
+        """|A||x| in this rank's rows, for one x or a column for each row of `weights`."""
+        pairs = zip(self._terms, np.abs(weights).T, strict=True)
+        return np.sum([abs(term) @ np.abs(vector) * weight for term, weight in pairs], axis=0)
 
     def scale_for(self, weights: np.ndarray, sizes: np.ndarray, floor: float = 0) -> np.ndarray:
         """A scale for entries of these sizes, under which no row of A(w) grows much."""
