@@ -155,11 +155,11 @@ def to_operator(components: np.ndarray, dims: Sequence[int], units: bool = False
     return paired[_rows_then_columns(dims)].reshape(prod(dims), -1)
 
 
-def from_operator(operator: np.ndarray, dims: Sequence[int]) -> np.ndarray:
+def from_operator(operator: np.ndarray, dims: Sequence[int], units: bool = False) -> np.ndarray:
     """The inverse of `to_operator`. Real when the operator is Hermitian, up to rounding."""
     paired = np.empty(operator.size, complex)
     paired[_rows_then_columns(dims)] = operator.ravel()
-    return _on_each_site(paired, [letters(dim).conj().T for dim in dims])
+    return _on_each_site(paired, [letters(dim, units).conj().T for dim in dims])
 
 
 def _on_each_site(vector: np.ndarray, matrices: Sequence[sp.sparray]) -> np.ndarray:

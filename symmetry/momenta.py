@@ -17,16 +17,15 @@ _SAME = 1e-12
 class Momentum:
     """A sector that holds Σⱼ exp(+2πi k·cellⱼ/L) Oⱼ. `parity` is None if there is none.
 
-    It is the image of sector number `origin` under `permutation`, and then under the adjoint if
-    `is_conjugate`. A `mirror` is a symmetry of order two that turns k into −k.
+    Its `relation` has the number of a sector that it is the image of, the permutation that maps
+    that one here, and whether the adjoint follows. A `mirror` is a symmetry of order two that
+    turns k into −k.
     """
 
     k: tuple[int, ...]
     parity: int | None
     sector: Sector
-    origin: int
-    permutation: np.ndarray
-    is_conjugate: bool
+    relation: tuple[int, np.ndarray, bool]
     mirror: np.ndarray | None
 
     @property
@@ -34,10 +33,6 @@ class Momentum:
         parts = [f"k=({','.join(map(str, self.k))})"] if self.k else []
         parts += [] if self.parity is None else [("even", "odd")[self.parity]]
         return " ".join(parts) or "all"
-
-    @property
-    def real_size(self) -> int:
-        return self.sector.size * (1 if self.sector.is_real or self.mirror is not None else 2)
 
 
 def momenta(
@@ -74,7 +69,7 @@ def momenta(
         relations = (
             (index, actions[match][0], is_conjugate)
             for index, other in enumerate(found)
-            if other.origin == index and other.parity == parity
+            if other.relation[0] == index and other.parity == parity
             for is_conjugate in (False, True)
             for match in np.flatnonzero(
                 turning(other.sector.phases, own.conj() if is_conjugate else own)
@@ -83,7 +78,7 @@ def momenta(
         relation = next(relations, (len(found), symmetric.group[0], False))
         mirrors = np.flatnonzero(turning(own, own.conj()) & is_involution)
         mirror = actions[mirrors[0]][0] if len(mirrors) else None
-        found.append(Momentum(k, parity, sector, *relation, mirror))
+        found.append(Momentum(k, parity, sector, relation, mirror))
     return found
 
 

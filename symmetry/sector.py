@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import kernels
-from .basis import string_strides, to_operator, without_rounding
+from .basis import from_operator, string_strides, to_operator, without_rounding
 from .group import cycles
 from .local import LocalSum, largest
 
@@ -165,16 +165,13 @@ class Orbits:
         indptr = np.r_[0, np.cumsum(inside)]
         return sp.csr_array((values, orbits, indptr), shape=(len(codes), self.size))
 
-    def embed(self, vector: np.ndarray) -> np.ndarray:
-        """A vector of the sector as its components on all strings."""
-        return self._whole_isometry @ vector
-
     def to_operator(self, vector: np.ndarray) -> np.ndarray:
         """A vector of the sector as a dense matrix on the whole system."""
-        return to_operator(self.embed(vector), self.sector.dims, self.sector.units)
+        return to_operator(self._whole_isometry @ vector, self.sector.dims, self.sector.units)
 
-    def project(self, components: np.ndarray) -> np.ndarray:
-        """The part in this sector of a vector given on all strings."""
+    def from_operator(self, operator: np.ndarray) -> np.ndarray:
+        """The part in this sector of a dense matrix on the whole system."""
+        components = from_operator(operator, self.sector.dims, self.sector.units)
         return self._whole_isometry.conj().T @ components
 
     @cached_property

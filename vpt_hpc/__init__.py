@@ -6,10 +6,10 @@ The names in `__all__` are the public interface. Everything else may change.
 from . import models
 from .analysis.expansion.expansion import Expansion, expand
 from .analysis.fitting.fit import fit
-from .analysis.gradients.gradient import gradient
-from .analysis.spectra.gaps import gaps
-from .analysis.spectra.response import response, spectrum
-from .analysis.spectra.sectors import sectors
+from .analysis.gaps import gaps
+from .analysis.gradient import gradient
+from .analysis.response import response, spectrum
+from .analysis.sectors import sectors
 from .analysis.state import State, steady_state
 from .analysis.sweep import sweep
 from .errors import AccuracyWarning, Error, InputError, SolveError

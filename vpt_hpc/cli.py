@@ -25,6 +25,8 @@ from .linalg import launched_rank, launched_ranks, team_of
 from .linalg.diagnosis import diagnose
 from .machine import parse_size
 from .parallel import Team
+from .runtime.driver import Context, Journal
+from .runtime.plan import Resources
 
 SUCCESS, FAILURE, BAD_INPUT, UNSOLVED_POINTS, STOPPED = 0, 1, 2, 3, 75
 _MAX_RANKS = 10_000_000
@@ -48,8 +50,8 @@ def main(words: Sequence[str] | None = None) -> int:
             arguments.stop.listen()
         world = team_of(None)
         is_first = world.rank == 0
-        with redirect_stdout(sys.stdout if is_first else io.StringIO()), world.aborting():
-            return arguments.command(arguments, world)
+        with redirect_stdout(sys.stdout if is_first else io.StringIO()), world.split(0) as team:
+            return arguments.command(arguments, team)
     except BrokenPipeError:
         # The reader has seen enough, and Python must not flush to it again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -110,8 +112,10 @@ def _plan(arguments: Arguments, world: Team) -> int:
 def _fit(arguments: Arguments, world: Team) -> int:
     from .jobs.fit_job import run_fit
 
+    arguments.stop.listen()
     output = arguments.output or Path(f"{arguments.job.stem}.nc")
-    return run_fit(arguments.job, arguments.data, output, arguments.overwrite, world)
+    context = Context(world, Resources.of(world), True, Journal(arguments.stop))
+    return run_fit(arguments.job, arguments.data, output, arguments.overwrite, context)
 
 
 def _plot(arguments: Arguments) -> int:
@@ -215,7 +219,7 @@ def _parser() -> argparse.ArgumentParser:
     for command in (run, plan):
         command.add_argument("--memory", metavar="SIZE", help="of one rank, such as 8GiB")
     run.add_argument("--plot", action="store_true", help="also write a .png beside the result")
-    run.set_defaults(stop=StopRequest())
+    parser.set_defaults(stop=StopRequest())
     plan.add_argument("--ranks", type=int, metavar="N", help="the number of ranks to plan for")
     plan.add_argument("--ranks-per-node", type=int, metavar="N", help="how many share a node")
     examples.add_argument("name", nargs="?", help="such as xyz_3x3")

@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from math import prod
 from pathlib import Path
 
 from .errors import InputError, TooLargeError
@@ -54,3 +55,13 @@ def require_memory(size: float, what: str, remedy: str) -> None:
     if size > (limit := node_memory()):
         needs = f"{what} needs {format_size(size)}, and the limit here is {format_size(limit)}."
         raise TooLargeError(f"{needs} {remedy}")
+
+
+def matrix_bytes(dims: Sequence[int], count: int = 0) -> int:
+    """What it takes to make a dense matrix on the whole system, and to hold `count` more."""
+    return 16 * (8 + count) * prod(dims) ** 2
+
+
+def require_matrices(dims: Sequence[int], what: str, count: int = 0) -> None:
+    remedy = "Ask for expectation values or reduced density matrices instead."
+    require_memory(matrix_bytes(dims, count), what, remedy)

@@ -14,7 +14,7 @@ from .errors import Error
 T = TypeVar("T")
 
 PEER_TIMEOUT = 10.0
-"""Seconds that a failed rank waits for those it shares a matrix with, before it aborts them."""
+"""Seconds that a failed rank waits for the others of its team to fail, before it aborts them."""
 
 
 def share_of(count: int, part: int, parts: int) -> range:
@@ -23,12 +23,16 @@ def share_of(count: int, part: int, parts: int) -> range:
 
 
 class Team:
-    """An MPI communicator, or None for a lone process. Every method is collective."""
+    """The ranks of an MPI communicator, or a lone process. Every method is collective.
+
+    A team from `split` ends the job if only some of its ranks leave it with an error.
+    """
 
     def __init__(self, comm: Any = None) -> None:
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
+        self._private: Any = None
 
     def sum(self, local: Any) -> np.ndarray:
         local = np.asarray(local)
@@ -71,11 +75,14 @@ class Team:
     @staticmethod
     @contextmanager
     def _owning(comm: Any) -> Iterator["Team"]:
+        team = Team(comm)
+        team._private = comm.Dup() if team.size > 1 else None
         try:
-            yield Team(comm)
+            with team.aborting():
+                yield team
         finally:
-            if comm is not None:
-                comm.Free()
+            for own in filter(None, (team._private, comm)):
+                own.Free()
 
     def shared_array(
         self, cleanup: ExitStack, length: int, fill: Callable[[np.ndarray], None]
@@ -87,6 +94,7 @@ class Team:
         else:
             window = _mpi().Win.Allocate_shared(8 * length * (node.rank == 0), 8, comm=node.comm)
             cleanup.callback(window.Free)
+            cleanup.enter_context(node.aborting())
             array = np.frombuffer(window.Shared_query(0)[0], np.int64, length)
         with self.agreeing():
             if node.rank == 0:
@@ -122,25 +130,25 @@ class Team:
 
     @contextmanager
     def aborting(self) -> Iterator[None]:
-        """Guard collective work: abort the job if it fails here while other ranks carry on.
+        try:
+            yield
+        except BaseException as error:
+            self.confer(error)
+            raise
+
+    def confer(self, error: BaseException | None) -> None:
+        """Abort the job on an error that other ranks do not share. Precedes any collective cleanup.
 
         They may be waiting for this rank inside PETSc, where no message can reach them.
         """
-        if self.size == 1:
-            yield
-            return
-        with self.split(0) as private:
-            try:
-                yield
-            except BaseException as error:
-                # Staggered, so that of several failed ranks only the first speaks.
-                deadline = time.monotonic() + PEER_TIMEOUT + min(self.rank, 20)
-                everyone_failed = private.comm.Ibarrier()
-                while not everyone_failed.Test():
-                    if time.monotonic() > deadline:
-                        _abort(self.comm, error)
-                    time.sleep(0.01)
-                raise
+        if error is not None and self._private is not None:
+            # Staggered, so that of several failed ranks only the first speaks.
+            deadline = time.monotonic() + PEER_TIMEOUT + min(self.rank, 20)
+            everyone_failed = self._private.Ibarrier()
+            while not everyone_failed.Test():
+                if time.monotonic() > deadline:
+                    _abort(self.comm, error)
+                time.sleep(0.001)
 
 
 def _abort(comm: Any, error: BaseException) -> None:

@@ -12,8 +12,10 @@ from harness import CORES, on_ranks, report, timed, world
 import vpt_hpc as vpt
 from vpt_hpc.analysis.fitting.measurements import Measurements
 from vpt_hpc.analysis.fitting.misfit import Misfit
-from vpt_hpc.analysis.options import Options
 from vpt_hpc.linalg import team_of
+from vpt_hpc.runtime.driver import Context
+from vpt_hpc.runtime.options import Options
+from vpt_hpc.runtime.plan import Resources
 
 LEVELS, TOL, TARGET = (10, 6), 1e-7, 100
 SIDES = 41, 101
@@ -56,10 +58,12 @@ def ours(side: int) -> dict[str, Any]:
     """What `fit` calls at each step. Its work does not depend on the data's values."""
     model, grid, start = vpt.models.cat(LEVELS), axes(side), np.array(list(FITTED.values()))
 
+    context = Context(team_of(None), Resources.of(team_of(None)))
+
     def misfit(coordinates: dict[str, Any]) -> Misfit:
         data = xr.DataArray(0j, coordinates, list(coordinates), "S11")
         measured = Measurements(model, data, KNOWN, list(FITTED), None, None, None)
-        return Misfit(model, measured, list(FITTED), Options(tol=TOL), team_of(None))
+        return Misfit(model, measured, list(FITTED), Options(tol=TOL), context)
 
     misfit(axes(2))(start)  # loads the compiled kernels, and shares no basis
     evaluate, values, found = misfit(grid), start, {}

@@ -5,10 +5,10 @@ from typing import Any
 from harness import timed, world
 
 import vpt_hpc as vpt
-from vpt_hpc.analysis.options import make_options
-from vpt_hpc.analysis.plan import Resources
-from vpt_hpc.analysis.task import prepare
 from vpt_hpc.parallel import Team
+from vpt_hpc.problems.steady.task import prepare
+from vpt_hpc.runtime.options import make_options
+from vpt_hpc.runtime.plan import Resources
 
 POINT = {"Jx": 0.9, "Jy": 1.1, "Jz": 1, "gamma": 1}
 TOL = 1e-8

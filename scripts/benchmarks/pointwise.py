@@ -7,15 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from symmetry.sector import Orbits
 from vpt_hpc import Model
-from vpt_hpc.analysis.options import make_options
-from vpt_hpc.analysis.plan import Resources
-from vpt_hpc.analysis.readout import trace_functional
-from vpt_hpc.analysis.steady import make_solver
-from vpt_hpc.analysis.task import prepare, steady_operator
 from vpt_hpc.linalg.solvers import Solver
 from vpt_hpc.parallel import Team
+from vpt_hpc.problems.steady.task import prepare
+from vpt_hpc.runtime.options import make_options
+from vpt_hpc.runtime.plan import Resources
 
 
 @dataclass(frozen=True)
@@ -41,9 +38,6 @@ def point_solver(
 ) -> Iterator[PointSolver]:
     """A solver of this rank's own, in the same sector as the sweep, with its matrices built."""
     task = prepare(model, grid, [], make_options({"linear": linear}), Resources.of(Team()))
-    orbits = Orbits(task.sector)
-    with steady_operator(task.liouvillian, orbits, Team()) as operator:
-        solver = make_solver(task, operator, lambda: None)
-        yield PointSolver(
-            solver, task.liouvillian.weights, trace_functional(orbits).toarray()[0], tol
-        )
+    with task.sector.basis.operator(task.liouvillian, Team()) as operator:
+        trace = task.sector.basis.traces()[0]
+        yield PointSolver(task.plan.solver(operator), task.liouvillian.weights, trace, tol)

@@ -9,11 +9,10 @@ from large import POINT, TOL, sweep
 from petsc4py import PETSc
 
 import vpt_hpc as vpt
-from symmetry.sector import Orbits
-from vpt_hpc.analysis.options import Options
-from vpt_hpc.analysis.plan import Resources
-from vpt_hpc.analysis.task import prepare
 from vpt_hpc.parallel import Team
+from vpt_hpc.problems.steady.task import prepare
+from vpt_hpc.runtime.options import Options
+from vpt_hpc.runtime.plan import Resources
 
 SHIFT = 14
 
@@ -21,7 +20,7 @@ SHIFT = 14
 def gmres(shape: list[int]) -> dict[str, Any]:
     def solve() -> int:
         task = prepare(vpt.models.xyz(shape), POINT, [], Options(), Resources.of(Team()))
-        block = Orbits(task.sector).block(task.liouvillian.terms[0])
+        (block,) = task.sector.basis.matrices(task.liouvillian)
         # Row 0 is empty, and unknown 0 alone has a trace, so one entry fixes it.
         origin = np.zeros(1, PETSc.IntType)
         first = sp.csr_array(([-1.0], (origin, origin)), shape=(task.sector.size,) * 2)

@@ -9,8 +9,10 @@ from scipy.optimize import curve_fit
 import vpt_hpc as vpt
 from vpt_hpc.analysis.fitting.measurements import Measurements
 from vpt_hpc.analysis.fitting.misfit import Misfit
-from vpt_hpc.analysis.options import Options
-from vpt_hpc.linalg import team_of
+from vpt_hpc.parallel import Team
+from vpt_hpc.runtime.driver import Context
+from vpt_hpc.runtime.options import Options
+from vpt_hpc.runtime.plan import Resources
 
 pytestmark = pytest.mark.filterwarnings("error::vpt_hpc.AccuracyWarning", "ignore:The top level")
 X, UP, DOWN = np.array([[0, 1], [1, 0]]), np.diag([1, 0]), np.array([[0, 0], [1, 0]])
@@ -139,8 +141,9 @@ def test_a_guess_with_no_steady_state_is_an_error():
 def test_a_later_step_reuses_the_bases_and_finds_the_same(linear, work):
     model, data = vpt.models.xyz((2, 2)), xr.DataArray(np.zeros(41), {"Jy": DETUNINGS / 4 + 1})
     points = Measurements(model, data, {"Jz": 1, "gamma": 1}, ["Jx"], ["mz"], None, None)
+    context = Context(Team(), Resources.of(Team()))
     cold, warm = (
-        Misfit(model, points, ["Jx"], Options("multipoint", linear), team_of(None)) for _ in "12"
+        Misfit(model, points, ["Jx"], Options("multipoint", linear), context) for _ in "12"
     )
     warm(np.array([0.93001]))
     warm.counts.clear()

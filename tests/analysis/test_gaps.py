@@ -10,20 +10,15 @@ from launch import result_on_each_rank, run
 from spectra_oracles import XYZ_POINT, XYZ_SECTORS, XYZ_SUSCEPTIBILITY, decaying, random_model
 
 import vpt_hpc as vpt
-from symmetry.frame import Frame
-from symmetry.sector import Orbits
-from vpt_hpc.analysis.options import Options
-from vpt_hpc.analysis.plan import Resources
-from vpt_hpc.analysis.solve import Journal
-from vpt_hpc.analysis.spectra.blocks import block_operator, unit_trace
-from vpt_hpc.analysis.spectra.derived_plan import all_momenta, plan_gaps
-from vpt_hpc.analysis.spectra.modes import ModeSearch, find_modes
-from vpt_hpc.analysis.spectra.sectors import liouvillian_on
-from vpt_hpc.analysis.sweep import evaluate
-from vpt_hpc.analysis.task import prepare
+from vpt_hpc.analysis.sweep import evaluate, prepare_sweep
 from vpt_hpc.errors import StoppedError
 from vpt_hpc.linalg import team_of
 from vpt_hpc.linalg.solvers import DirectSolver
+from vpt_hpc.models.liouvillian import Liouvillian
+from vpt_hpc.representations import steady_sector
+from vpt_hpc.runtime.driver import Context, Journal
+from vpt_hpc.runtime.options import Options
+from vpt_hpc.runtime.plan import Resources
 from vpt_hpc.variational import finders
 from vpt_hpc.variational.eigenvalue_refinement import Refiner
 from vpt_hpc.variational.ritz import leader
@@ -211,26 +206,28 @@ class Notebook(Journal):
     """Keeps finished sectors, and asks to stop once it has `limit` of them."""
 
     def __init__(self, limit):
-        self.pieces, self.limit = {}, limit
+        super().__init__(lambda: len(self.sectors) >= self.limit)
+        self.sectors, self.limit = [], limit
 
-    def is_stopping(self):
-        return len(self.pieces) >= self.limit
+    def restore(self, table):
+        for rows in self.sectors if table.name == "gaps" else ():
+            table.update(rows)
 
-    def piece(self, name):
-        return self.pieces.get(name)
-
-    def save_piece(self, name, rows):
-        self.pieces[name] = rows
+    def save(self, table, at_once):
+        if table.name == "gaps" and table.changed.any():
+            self.sectors.append(table.rows(np.flatnonzero(table.changed)))
+            table.changed[:] = False
 
 
 def test_a_stopped_run_resumes_with_the_sectors_that_are_left(iterative):
     world, model, journal = team_of(None), vpt.models.xyz((5,)), Notebook(2)
-    task = prepare(model, XYZ_POINT, ["sector_gaps"], Options(), Resources.of(world))
+    sweep = prepare_sweep(model, XYZ_POINT, ["sector_gaps"], Options(), here := Resources.of(world))
     with pytest.raises(StoppedError):
-        evaluate(task, world, journal, show_progress=False)
+        evaluate(sweep, Context(world, here, journal=journal))
     journal.limit = np.inf
-    resumed = evaluate(task, world, journal, show_progress=False)
-    fresh = evaluate(task, world, Journal(), show_progress=False)
+    resumed, fresh = (
+        evaluate(sweep, Context(world, here, journal=j)) for j in (journal, Journal())
+    )
     np.testing.assert_allclose(resumed.sector_gaps, fresh.sector_gaps, atol=1e-9)
     assert 0 < resumed.eigen_solves <= fresh.eigen_solves - 2
 
@@ -346,15 +343,13 @@ def test_a_bit_flip_rate_meets_rtol_whatever_tol_is(iterative, method, G):
 
 def test_the_error_from_a_left_eigenvector_is_sharp():
     model, liouvillian = random_model(1, vpt.Lattice.chain(3))
-    grid, family = liouvillian_on(model, {"g": np.linspace(0.5, 1, 10)})
-    momentum, team = all_momenta(family, "none")[0], team_of(None)
-    frame, ratios = Frame(Orbits(momentum.sector), momentum.mirror), []
-    with block_operator(family, frame, team) as operator:
-        finder = finders.SlowestDecay(DirectSolver(operator), unit_trace(frame, operator.rows))
+    values = {"g": np.linspace(0.5, 1, 10)}
+    family, basis, ratios = Liouvillian(model, values, 10), steady_sector(model, "none").basis, []
+    with basis.operator(family, team_of(None)) as operator:
+        trace = basis.traces()[0]
+        finder = finders.SlowestDecay(DirectSolver(operator), trace / np.linalg.norm(trace))
         refiner = Refiner(finder, 1e-4, recycles=True)
-        for weights, damping, g in zip(
-            family.weights, family.damping, grid.values["g"], strict=True
-        ):
+        for weights, damping, g in zip(family.weights, family.damping, values["g"], strict=True):
             exact = finder.dense(weights, damping, 1e-8, 1e-4).vector
             space = finder.subspace()
             space.extend(finder.real_span(exact + 1e-7 * operator.noise()))
@@ -426,23 +421,6 @@ def test_ranks_refine_a_tiny_gap_together():
     assert_covers(error, gap, [5e-10, 1e-9])
     assert left_solves > 0
     assert (error <= 1e-4 * gap).all()
-
-
-def test_pieces_without_errors_load_with_an_estimate(iterative):
-    world, journal, options = team_of(None), Notebook(np.inf), Options(symmetry="none")
-    grid, liouvillian = liouvillian_on(slow_qubits("rate"), {"rate": [1e-10, 0.1]})
-    plan = plan_gaps(liouvillian, grid, options, Resources.of(world), inverts=False)
-    search = ModeSearch(liouvillian, grid.places, np.arange(2), plan, options.tol, options.rtol)
-    find_modes(search, world, journal, False)
-    kept = "sector", "points", "slowest", "modulus", "residual", "vectors", "flagged", "reasons"
-    for name, rows in journal.pieces.items():
-        journal.pieces[name] = {key: rows[key] for key in kept} | {"residual": np.full(2, 1e-9)}
-    modes = find_modes(search, world, journal, False)
-    assert not modes.counts
-    assert_covers(modes.estimates()["gap"].errors, modes.rates.min(axis=1), [5e-11, 0.05])
-    assert np.all((modes.errors > 1e-9) & (modes.errors < 1e-6))
-    (line,) = modes.warnings(grid)
-    assert "1 of 2 points" in line and "checkpoint" in line
 
 
 def test_a_cat_qubit_on_the_scipy_engine_is_right_and_raises_no_warning():

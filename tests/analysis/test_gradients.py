@@ -9,8 +9,8 @@ from oracles import kerr_photons, placed
 from scipy.sparse.linalg import splu
 
 import vpt_hpc as vpt
-from vpt_hpc.analysis.gradients.slopes import slope
 from vpt_hpc.models.coefficients import Coefficient
+from vpt_hpc.models.partials import slope
 
 pytestmark = pytest.mark.filterwarnings("error::vpt_hpc.AccuracyWarning", "ignore:The top level")
 X, Y, Z, DOWN = (o.full() for o in (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.sigmam()))

@@ -3,10 +3,10 @@ import pytest
 import qutip
 from known_states import KERR, XYZ
 from oracles import kerr_photons
+from spectra_oracles import XYZ_POINT
 
 import vpt_hpc as vpt
-from symmetry.sector import Sector
-from vpt_hpc.analysis import plan
+from vpt_hpc.runtime import plan
 from vpt_hpc.variational import condition
 
 SOLVERS = ["lu", "ilu"]
@@ -38,7 +38,7 @@ def test_a_sweep_never_follows_a_metastable_branch(ends, method):
 
 
 def test_a_slow_mode_is_found_at_an_anchor_of_the_first_lanes(monkeypatch):
-    monkeypatch.setattr(plan, "_ROWS_WORTH_LANES", 0)
+    monkeypatch.setattr(plan, "ROWS_WORTH_A_BATCH", 0)
     monkeypatch.setattr(condition, "THOROUGH_ROWS", 0)
     slow = [(lambda g: g**2 + 1e-7, QUBIT), (lambda g: g**2 / 2 + 3e-7, QUBIT.dag())]
     model, g = vpt.Model([0.05 * (MODE + MODE.dag())], [MODE, *slow]), np.linspace(-0.5, 0.5, 5)
@@ -238,9 +238,8 @@ def test_too_large_a_request_is_refused_with_its_size():
         vpt.sweep(vpt.models.xyz((2, 2)), dict.fromkeys(point, np.linspace(1, 2, 1000)))
 
 
-def test_the_density_matrix_of_sixteen_sites_is_refused():
-    # Solving 16 sites takes minutes, and the refusal needs only the size.
-    sector = Sector((2,) * 16, np.arange(16)[None])
-    state = vpt.State(vpt.models.xyz((4, 4)), {}, sector, np.zeros(0), 0.0)
-    with pytest.raises(vpt.InputError, match=r"needs \d+ GiB, and the limit"):
+def test_a_density_matrix_that_does_not_fit_is_refused(monkeypatch):
+    state = vpt.steady_state(vpt.models.xyz((2, 3)), XYZ_POINT)
+    monkeypatch.setattr("vpt_hpc.machine.node_memory", lambda: 100_000)
+    with pytest.raises(vpt.InputError, match=r"needs \d+ KiB, and the limit"):
         state.density_matrix()

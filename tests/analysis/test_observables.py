@@ -195,3 +195,44 @@ def test_a_changed_function_makes_another_job(tmp_path):
     assert run_text(tmp_path, JOB).status == 0
     (tmp_path / "cavity.py").write_text(MODEL_FILE.replace("1 - 1j", "1 + 1j"))
     assert "another job" in run_text(tmp_path, JOB).err
+
+
+def test_an_edit_that_only_small_values_feel_makes_another_job(tmp_path):
+    def edited(dark_counts):
+        extra = f'"counts": lambda p: p[1] + {dark_counts},\n        "vacuum"'
+        (tmp_path / "cavity.py").write_text(MODEL_FILE.replace('"vacuum"', extra))
+        return run_text(tmp_path, JOB.replace('"S11"', '"counts"'))
+
+    assert edited(1e-19).status == 0
+    assert "another job" in edited(1e-18).err
+
+
+def test_the_diagonal_of_rho_keeps_small_populations():
+    observables = {"p2": lambda rho: rho.diag()[2]}
+    data = vpt.sweep(CAVITY, {"Delta": 0, "F": 1e-4, "kappa": 1}, observables=observables)
+    assert data.p2.item() == pytest.approx(8e-16, rel=1e-4, abs=0)
+
+
+def test_a_default_cannot_hide_a_parameter():
+    observables = {"n": A.dag() * A, "flux": lambda n, kappa=1: kappa * n}
+    with pytest.raises(vpt.InputError, match="has a default for kappa"):
+        vpt.sweep(CAVITY, {"Delta": 0, "F": 0.1, "kappa": [1, 2]}, observables=observables)
+
+
+@METHODS
+def test_a_function_that_cancels_is_right_or_warns(method):
+    atom = vpt.Model([("F", qutip.sigmax())], [qutip.sigmam()])
+    asked = {"observables": {"z": qutip.sigmaz(), "up": lambda z: (1 + z) / 2}, "method": method}
+    drives = np.geomspace(1e-5, 1e-4, 9)
+    data = vpt.sweep(atom, {"F": drives}, **asked)
+    assert data.up.values == pytest.approx(4 * drives**2, rel=1e-4, abs=0)
+    with pytest.warns(vpt.AccuracyWarning, match="up misses rtol"):
+        vpt.sweep(atom, {"F": 2e-7}, **asked)
+
+
+@METHODS
+def test_a_function_of_values_below_the_floor(method):
+    observables = {"n": A.dag() * A, "G3": A.dag() ** 3 * A**3, "g3": lambda G3, n: G3 / n**3}
+    grid = {"Delta": DETUNINGS, "F": 1e-6, "kappa": 1}
+    data = vpt.sweep(CAVITY, grid, observables=observables, method=method)
+    assert data.g3.values == pytest.approx(1, rel=1e-4)

@@ -1,11 +1,11 @@
 import pytest
 
 import vpt_hpc as vpt
-from vpt_hpc.analysis.options import make_options
-from vpt_hpc.analysis.plan import Resources
-from vpt_hpc.analysis.task import prepare
 from vpt_hpc.linalg import engine
 from vpt_hpc.machine import node_memory, parse_size
+from vpt_hpc.problems.steady.task import prepare
+from vpt_hpc.runtime.options import make_options
+from vpt_hpc.runtime.plan import Resources
 
 POINT = {"Jx": 0.9, "Jy": 1.1, "Jz": 1, "gamma": 1}
 GIB = 1 << 30
@@ -35,7 +35,7 @@ def test_as_many_anchors_share_a_pass_as_the_memory_has_room_for():
     cut = POINT | {"Jy": [1 + step / 100 for step in range(26)]}
     ample = plan((4, 4), 2, 64, cut).memory / GIB
     plans = [plan((4, 4), 2, ample - short, cut) for short in (2.3, 1, -0.1)]
-    assert [found.budget.lanes for found in plans] == [1, 4, 8]
+    assert [found.budget.batch for found in plans] == [1, 4, 8]
     assert all(found.memory <= found.memory_limit for found in plans)
 
 

@@ -65,7 +65,7 @@ def test_each_communicator_solves_its_own_problem(expected):
 
 
 FAILING = """
-    from vpt_hpc.analysis.steady import SteadyProblem
+    from vpt_hpc.problems.steady.problem import SteadyProblem
     def fail(*arguments, **keywords):
         raise OSError("the disk is on fire")
     if MPI.COMM_WORLD.rank == {rank}:
@@ -137,12 +137,12 @@ def test_petsc_options_reach_the_solver():
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_anchors_in_lanes_give_the_states_and_errors_of_anchors_in_turn(ranks, expected):
     code = f"""
-        from vpt_hpc.analysis import plan
+        from vpt_hpc.runtime import plan
         from vpt_hpc.linalg import lockstep
 
         options, widths, iterate = dict(linear="ilu", ranks_per_group={ranks}), [], lockstep.iterate
         in_turn = vpt.sweep(model, grid, **options)
-        plan._ROWS_WORTH_LANES = 0
+        plan.ROWS_WORTH_A_BATCH = 0
         lockstep.iterate = lambda *given: widths.append(given[1].shape[1]) or iterate(*given)
         data = vpt.sweep(model, grid, **options)
         assert data.converged.all() and data.residual.max() <= data.tol

@@ -201,3 +201,9 @@ def test_a_weak_nonlinear_response():
     data = vpt.response(model, {"F": [1e-6, 1e-4]}, **asked)
     # The state stays coherent, with G2 = |α|⁴ and α = −2iF.
     assert_right(data, "G2", (32 * data.F**3 / (0.5 - 1j * data.omega)).values)
+
+
+def test_the_entropy_of_a_pure_state_does_not_warn():
+    grid = {"Jx": 0.9, "Jy": [0.9, 1], "Jz": 1, "gamma": 1}
+    data = vpt.sweep(vpt.models.xyz((2, 3)), grid, observables=["entropy"])
+    assert data.entropy[0] <= data.entropy_error[0] < 1e-10

@@ -49,9 +49,20 @@ def test_the_charge_of_a_quantum_dot_whose_spin_hardly_relaxes(points, solver):
 @pytest.mark.parametrize("solver", [{}, {"method": "multipoint"}, {"linear": "ilu"}], ids=str)
 def test_an_idle_qubit_takes_nothing_from_the_cavity_beside_it(solver):
     a, z = qutip.destroy(6) & qutip.qeye(2), qutip.qeye(6) & qutip.sigmaz()
-    model, drives = vpt.Model([("F", a + a.dag()), z], [a]), np.array([0.01, 0.03, 0.1])
-    observables = {"n": a.dag() * a, "z": z, "nz": lambda n, z: n * z, "twice": lambda n: 2 * n}
+    model, drives = vpt.Model([("F", a + a.dag()), z], [a]), np.array([1e-7, 1e-4, 0.03, 0.1])
+    observables = {"n": a.dag() * a, "z": z, "nz": a.dag() * a * z, "twice": lambda n: 2 * n}
     with pytest.warns(vpt.AccuracyWarning, match="several steady states.*Withheld: z, nz"):
         data = vpt.sweep(model, {"F": drives}, observables=observables, **solver)
-    assert data.twice.values == pytest.approx(8 * drives**2, rel=1e-4)
-    assert data.z.isnull().all() and not data.converged.any()
+    assert data.twice.values == pytest.approx(8 * drives**2, rel=1e-4, abs=0)
+    assert data.z.isnull().all() and data.nz.isnull().all() and not data.converged.any()
+
+
+@pytest.mark.filterwarnings("error")
+def test_small_values_in_the_limit_of_an_initial_state():
+    a, z = qutip.destroy(5) & qutip.qeye(2), qutip.qeye(5) & qutip.sigmaz()
+    model, pairs = vpt.Model([("F", a + a.dag()), a.dag() * a * z], [a]), a.dag() ** 2 * a**2
+    start, drives = qutip.basis([5, 2], [2, 0]), np.array([1e-6, 1e-3])
+    data = vpt.sweep(model, {"F": drives}, observables={"G2": pairs}, initial_state=start)
+    assert data.G2.values == pytest.approx((drives**2 / 1.25) ** 2, rel=1e-4, abs=0)
+    state = vpt.steady_state(model, {"F": 1e-6}, initial_state=start)
+    assert state.expect(pairs) == pytest.approx(data.G2[0].item(), rel=1e-4, abs=0)

@@ -9,11 +9,10 @@ import pytest
 import xarray as xr
 from command import run_text, vpt_hpc
 
-from vpt_hpc.analysis.plan import Plan
-from vpt_hpc.analysis.table import Table
 from vpt_hpc.jobs.checkpoint import Checkpoint
+from vpt_hpc.jobs.fingerprint import Fingerprint
 from vpt_hpc.parallel import Team
-from vpt_hpc.variational.covering import Budget
+from vpt_hpc.problems.steady.table import StateTable
 
 STORED = Path(__file__).parent / "format_1"
 JOB = (STORED / "job.toml").read_text()
@@ -77,9 +76,8 @@ def test_later_formats_are_refused(tmp_path, checkpoint):
 
 def test_many_saves_leave_few_files_and_the_latest_rows(tmp_path):
     def restored():
-        plan = Plan("pointwise", "lu", 0, Budget(1, 1, 0), 1, 0, 0, 0)
-        journal, table = Checkpoint(tmp_path, "job", plan, Team(), bool), Table(64, 1, 0, 0)
-        journal.restore(table)
+        journal = Checkpoint(tmp_path, Fingerprint("job", "", []), "orbits", Team(), bool)
+        journal.restore(table := StateTable(64, 1, 0, 0))
         return journal, table
 
     random, expected = np.random.default_rng(1), np.full(64, np.nan)

@@ -86,7 +86,7 @@ def test_block_acts_as_the_full_liouvillian(levels, length):
     )
     orbits = Orbits(Sector(dims, ring.translation_group()[0]))
     vector = random.normal(size=orbits.size)
-    operator = qutip.Qobj(basis.to_operator(orbits.embed(vector), dims), dims=[list(dims)] * 2)
+    operator = qutip.Qobj(orbits.to_operator(vector), dims=[list(dims)] * 2)
     full = qutip.liouvillian(
         sum(placed(pair, bond, dims) for bond in ring.bonds),
         [placed(jump, [site], dims) for site in range(length)],
@@ -94,8 +94,6 @@ def test_block_acts_as_the_full_liouvillian(levels, length):
 
     block = orbits.block(local)
 
-    assert basis.to_operator(orbits.embed(block @ vector), dims) == pytest.approx(
-        full(operator).full()
-    )
+    assert orbits.to_operator(block @ vector) == pytest.approx(full(operator).full())
     assert np.linalg.norm(operator.full()) == pytest.approx(np.linalg.norm(vector))
     assert (orbits.block(local, range(5, 17)) != block[5:17]).nnz == 0

@@ -1,21 +1,29 @@
 """Steady states over many points."""
 
-import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from ..errors import AccuracyWarning
-from ..linalg import team_of
+from ..machine import require_matrices
 from ..models.model import Model
-from ..parallel import Team
-from .dataset import to_dataset
-from .options import make_options
-from .plan import Resources
-from .solve import Journal, solve
-from .spectra.derived import derive
-from .task import Task, prepare, require_density_matrices
+from ..models.observables import Gap, Susceptibility, leaves_of
+from ..problems.modes import ModeTask, prepare_modes
+from ..problems.response.solve import solve_response
+from ..problems.response.table import ResponseTable
+from ..problems.response.task import ResponseTask, prepare_response
+from ..problems.steady.dataset import Additions, attributes, to_result
+from ..problems.steady.solve import solve
+from ..problems.steady.task import Task, prepare
+from ..runtime.driver import Context, on_ranks
+from ..runtime.options import Options, make_options
+from ..runtime.plan import Resources
+from ..runtime.result import refuse_clashes, warn
+from . import derived
+from .gaps import COUNTS
+from .slow_modes import SlowModes
 
 
 def sweep(
@@ -43,33 +51,76 @@ def sweep(
     >>> data.mz.values.round(6)
     array([-1.      , -0.659049])
     """
-    world = team_of(comm)
-    resources = Resources.of(world)
-    with world.agreeing():
-        options = make_options(solver)
-        task = prepare(
-            model,
-            parameters,
-            observables,
-            options,
-            resources,
-            keep_vectors=keep_states,
-            initial_state=initial_state,
-            has_batches=True,
-        )
-        if keep_states:
-            require_density_matrices(
-                task.sector, (8 + 2 * task.grid.count) * resources.ranks_a_node, "keep_states"
-            )
-    data = evaluate(task, world, Journal(), show_progress=progress)
-    for line in data.attrs["warnings"].splitlines():
-        warnings.warn(line, AccuracyWarning, stacklevel=2)
+    with on_ranks(comm, progress) as context:
+        with context.world.agreeing():
+            asked = model, parameters, observables, make_options(solver), context.resources
+            planned = prepare_sweep(*asked, keep_vectors=keep_states, initial_state=initial_state)
+            if keep_states:
+                count = (8 + 2 * planned.steady.grid.count) * context.resources.ranks_a_node
+                require_matrices(model.dims, "keep_states", count)
+        data = evaluate(planned, context)
+    warn(data.attrs["warnings"].splitlines())
     return data
 
 
-def evaluate(task: Task, world: Team, journal: Journal, *, show_progress: bool) -> xr.Dataset:
-    """The result of a task, on every rank."""
-    outcome = solve(task, world, journal, show_progress=show_progress)
-    more = derive(task, outcome.table, world, journal, show_progress)
-    with world.agreeing():
-        return to_dataset(task, outcome, world.size, more)
+@dataclass(frozen=True)
+class Sweep:
+    """A planned sweep: its steady states, and the solves in other sectors that follow them."""
+
+    steady: Task
+    response: ResponseTask | None
+    modes: ModeTask | None
+
+
+def prepare_sweep(
+    model: Model,
+    parameters: Any,
+    observables: Any,
+    options: Options,
+    resources: Resources,
+    **more: Any,
+) -> Sweep:
+    """Check every input and make the plans. Not collective."""
+    task = prepare(model, parameters, observables, options, resources, may_be_banded=True, **more)
+    response, modes, taken = None, None, [*task.grid.values, *task.readout.observables]
+    for kind in leaves_of(task.readout.observables.values()):
+        if isinstance(kind, Gap) and not modes:
+            refuse_clashes(["sector", "gap_residual"], taken)
+            modes = prepare_modes(task.grid, task.liouvillian, options, resources)
+        elif isinstance(kind, Susceptibility) and not response:
+            refuse_clashes(["spin_axis", "field_axis", "susceptibility_residual"], taken)
+            response = prepare_response(task, derived.susceptibility_question(kind), resources)
+    return Sweep(task, response, modes)
+
+
+def evaluate(planned: Sweep, context: Context) -> xr.Dataset:
+    """The result, on every rank."""
+    task, table, more = planned.steady, planned.steady.table(), Additions()
+    residuals: dict[str, np.ndarray] = {}
+    if responses := planned.response and ResponseTable(planned.response):
+        with context.world.agreeing():
+            context.journal.restore(responses)
+    run = solve(task, table, context, needs_state=responses.pending if responses else False)
+    counts = attributes(task, run)
+    if responses:
+        solve_response(responses, table, context)
+        residuals["susceptibility_residual"] = responses.residual
+        counts["response_anchors"] = int(responses.anchor.sum())
+        more = Additions(reasons=responses.reasons, stages=responses.stage)
+    if planned.modes:
+        modes = SlowModes(planned.modes, context, ~table.flagged)
+        residuals["gap_residual"], more.reasons = (
+            modes.residual.max(axis=1),
+            more.reasons | modes.reasons,
+        )
+        counts |= {name: modes.counts[name] for name in COUNTS}
+    with context.world.agreeing():
+        for kind in leaves_of(task.readout.observables.values()):
+            if isinstance(kind, Gap):
+                more.leaves[kind], more.axes[kind] = derived.gap(kind, modes)
+            elif isinstance(kind, Susceptibility) and responses:
+                more.leaves[kind], more.axes[kind] = derived.susceptibility(kind, responses)
+        result = to_result(task, table, more)
+        for name, values in residuals.items():
+            result.add(name, values)
+        return result.dataset(counts)

@@ -3,20 +3,23 @@
 import io
 import json
 import os
+import re
 import time
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..analysis.plan import Plan
-from ..analysis.solve import Journal
-from ..analysis.table import Rows, Table
 from ..errors import InputError
-from ..linalg.operator import Operator
 from ..parallel import Team
+from ..representations.protocol import Sector
+from ..runtime.driver import Journal, Run
+from ..runtime.table import Rows, Table
+from ..variational.problem import Anchor
 from .files import PARTIAL, beside, publish, write_atomically, writing
+from .fingerprint import Fingerprint
 
 FORMAT_VERSION = 1
 EXPENSIVE_UNKNOWNS = 10_000
@@ -32,28 +35,28 @@ def folder_of(output: Path) -> Path:
     return beside(output.resolve(), ".checkpoint")
 
 
-def _stored_fingerprint(folder: Path) -> str | None:
+def _manifest(folder: Path) -> dict[str, Any] | None:
     """That of the job whose progress the folder holds, or None if it holds none."""
     if not any(any(folder.glob(kind)) for kind in (_ROWS, _ANCHORS, _PIECES)):
         return None
     try:
         manifest = json.loads((folder / _MANIFEST).read_text())
-        version, fingerprint = int(manifest["format_version"]), str(manifest["fingerprint"])
+        version, _ = int(manifest["format_version"]), str(manifest["fingerprint"])
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise _damaged(folder / _MANIFEST) from error
     if version > FORMAT_VERSION:
         raise InputError(f"{folder} is from a later vpt-hpc. Upgrade to resume. {_START_AGAIN}")
-    return fingerprint
+    return manifest
 
 
-def can_resume(folder: Path, fingerprint: str) -> bool:
+def can_resume(folder: Path, fingerprint: Fingerprint) -> bool:
     """Whether the folder holds this job's progress, undamaged."""
     try:
         for path in [*folder.glob(_ROWS), *folder.glob(_PIECES)]:
             _read_rows(path)
         for path in folder.glob(_ANCHORS):
             _map_anchor(path)
-        return _stored_fingerprint(folder) == fingerprint
+        return fingerprint.matches(_manifest(folder) or {})
     except InputError:
         return False
 
@@ -73,64 +76,70 @@ def _damaged(path: Path) -> InputError:
 
 
 class Checkpoint(Journal):
-    """Creating one is collective. Each group's first rank writes files of its own."""
+    """A journal in a folder. Creating one is collective, and each group writes files of its own.
+
+    Stored anchors are used only if they are in the `basis` of that key.
+    """
 
     def __init__(
         self,
         folder: Path,
-        fingerprint: str,
-        plan: Plan,
+        fingerprint: Fingerprint,
+        basis: str,
         world: Team,
         is_stopping: Callable[[], bool],
     ) -> None:
-        self._folder, self._plan, self._rank = folder, plan, world.rank
-        self._is_stopping = is_stopping
-        self._anchors_a_group = max(1, 2 * plan.budget.basis // plan.budget.series)
-        self._run, self._stored_rows, self._stored_anchors = world.on_first(
-            lambda: self._open(fingerprint)
+        super().__init__(is_stopping)
+        self._folder, self._rank, self._written = folder, world.rank, 0
+        # Read once, so that every rank sees the same however late it asks.
+        self._run, self._stored, self._stored_anchors = world.on_first(
+            lambda: self._open(fingerprint, basis)
         )
-        # Listed once, so that every rank sees the same pieces however late it asks.
-        self._stored_pieces = world.on_first(lambda: set(folder.glob(_PIECES)))
-        self._written = 0
-        self._own_rows: list[tuple[Path, np.ndarray]] = []
+        self._own_rows: dict[str, list[tuple[Path, np.ndarray]]] = {}
         self._own_anchors: list[Path] = []
         self._due = time.monotonic() + _SAVE_SECONDS
 
-    def _open(self, fingerprint: str) -> tuple[int, dict[Path, Rows], list[Path]]:
-        folder = self._folder
-        if _stored_fingerprint(folder) not in (None, fingerprint):
+    def _open(
+        self, fingerprint: Fingerprint, basis: str
+    ) -> tuple[int, dict[Path, Rows], list[Path]]:
+        folder, stored = self._folder, _manifest(self._folder)
+        if stored is not None and not fingerprint.matches(stored):
             raise InputError(
                 f"{folder} holds the progress of another job, or of this one before it changed. "
                 + _START_AGAIN
             )
         with writing(folder):
             folder.mkdir(exist_ok=True)
-            rows, anchors = sorted(folder.glob(_ROWS)), sorted(folder.glob(_ANCHORS))
-            kept = anchors[-self._anchors_a_group * self._plan.groups :]
-            for path in [*folder.glob(f"*{PARTIAL}"), *anchors[: -len(kept)]]:
+            # A manifest without a basis predates any but the orbits.
+            is_foreign = not basis.startswith((stored or {}).get("basis", "orbits"))
+            for path in [
+                *folder.glob(f"*{PARTIAL}"),
+                *(folder.glob(_ANCHORS) if is_foreign else ()),
+            ]:
                 path.unlink()
-        for path in kept:
+            tables, anchors = (
+                sorted([*folder.glob(_ROWS), *folder.glob(_PIECES)]),
+                sorted(folder.glob(_ANCHORS)),
+            )
+        for path in anchors:
             _map_anchor(path)
-        manifest = {"format_version": FORMAT_VERSION, "fingerprint": fingerprint}
+        manifest = {"format_version": FORMAT_VERSION, "basis": basis, **fingerprint.stored}
         write_atomically(folder / _MANIFEST, json.dumps(manifest).encode())
-        run = 1 + max((int(path.name.split("-")[1]) for path in rows + anchors), default=0)
-        return run, {path: _read_rows(path) for path in rows}, kept
-
-    def is_stopping(self) -> bool:
-        return self._is_stopping()
+        runs = (
+            int(word) for path in tables + anchors for word in re.findall(r"-(\d{6})-", path.name)
+        )
+        return 1 + max(runs, default=0), {path: _read_rows(path) for path in tables}, anchors
 
     def restore(self, table: Table) -> None:
-        self._table = table
-        for path, rows in self._stored_rows.items():
+        paths = [path for path in self._stored if path.name.startswith(f"{_prefix(table)}-")]
+        for path in paths:
             try:
-                table.update(rows)
+                table.update(self._stored.pop(path))
             except (KeyError, IndexError, ValueError) as error:
                 raise _damaged(path) from error
-        if self._rank == 0 and len(self._stored_rows) > 1:
+        if self._rank == 0 and len(paths) > 1 and table.name == "rows":
             # Named after the newest file that it replaces, it sorts before all of this run's.
-            *older, newest = self._stored_rows
-            _write_rows(newest, table.rows(np.flatnonzero(~table.pending)), older)
-        self._stored_rows = {}
+            _write_rows(paths[-1], table.rows(np.flatnonzero(~table.pending)), paths[:-1])
 
     def save(self, table: Table, at_once: bool) -> None:
         started = time.monotonic()
@@ -138,61 +147,70 @@ class Checkpoint(Journal):
             return
         if len(points := np.flatnonzero(table.changed)):
             # Swallowing files that are not much larger leaves log₂(points) of them at most.
-            kept = len(self._own_rows)
-            while kept and len(self._own_rows[kept - 1][1]) < 2 * len(points):
+            own = self._own_rows.setdefault(table.name, [])
+            kept = len(own)
+            while kept and len(own[kept - 1][1]) < 2 * len(points):
                 kept -= 1
-                points = np.union1d(points, self._own_rows[kept][1])
-            path = self._next_path("rows", f"{self._rank:06}.npz")
-            _write_rows(path, table.rows(points), [old for old, _ in self._own_rows[kept:]])
-            self._own_rows[kept:] = [(path, points)]
+                points = np.union1d(points, own[kept][1])
+            path = self._next_path(_prefix(table), f"{self._rank:06}.npz")
+            _write_rows(path, table.rows(points), [old for old, _ in own[kept:]])
+            own[kept:] = [(path, points)]
             table.changed[points] = False
         # On a slow file system, save less often rather than solve less.
         self._due = started + max(_SAVE_SECONDS, 20 * (time.monotonic() - started))
-
-    def piece(self, name: str) -> Rows | None:
-        path = self._folder / _PIECES.replace("*", name)
-        return _read_rows(path) if path in self._stored_pieces else None
-
-    def save_piece(self, name: str, rows: Rows) -> None:
-        _write_rows(self._folder / _PIECES.replace("*", name), rows, [])
 
     def _next_path(self, kind: str, ending: str) -> Path:
         self._written += 1
         return self._folder / f"{kind}-{self._run:06}-{self._written:09}-{ending}"
 
-    def anchors(self, operator: Operator) -> Iterator[tuple[int, np.ndarray]]:
-        rows = slice(operator.rows.start, operator.rows.stop)
-        for path in self._stored_anchors:
-            with operator.team.agreeing():
+    def anchors(self, run: Run, sector: Sector) -> Iterator[Anchor]:
+        rows, count = run.team.share(sector.size), _anchors_a_group(run) * run.plan.groups
+        for path in self._stored_anchors[:-count] if self._rank == 0 else ():
+            path.unlink(missing_ok=True)
+        for path in self._stored_anchors[-count:]:
+            with run.team.agreeing():
                 whole = _map_anchor(path)
-                if whole.ndim != 2 or len(whole) != operator.size:
+                if whole.ndim != 2 or len(whole) != sector.size:
                     raise _damaged(path)
-                vectors = np.array(whole[rows, : self._plan.budget.series])
+                vectors = np.array(whole[rows.start : rows.stop, : run.plan.budget.series])
                 del whole
-            yield int(path.stem.split("-")[-1]), vectors
+            yield Anchor(int(path.stem.split("-")[-1]), vectors)
 
-    def save_anchor(self, operator: Operator, point: int, vectors: np.ndarray) -> None:
+    def save_anchor(self, run: Run, sector: Sector, anchor: Anchor) -> None:
         """Each rank writes its own rows into one file, so no rank ever holds a whole vector."""
-        if operator.size < EXPENSIVE_UNKNOWNS:
+        if sector.size < EXPENSIVE_UNKNOWNS:
             return
-        team, width = operator.team, vectors.shape[1]
-        team.on_first(lambda: self.save(self._table, True))
+        team, point, vectors, width = (
+            run.team,
+            anchor.point,
+            anchor.vectors,
+            anchor.vectors.shape[1],
+        )
+        team.on_first(lambda: self.save(run.table, True))
         path = team.on_first(lambda: self._next_path("anchor", f"{point}.npy"))
         partial = beside(path, PARTIAL)
-        offset = team.on_first(lambda: _start_array(partial, (operator.size, width)))
+        offset = team.on_first(lambda: _start_array(partial, (sector.size, width)))
         with team.agreeing(), writing(path), partial.open("r+b") as file:
-            file.seek(offset + 8 * width * operator.rows.start)
+            file.seek(offset + 8 * width * team.share(sector.size).start)
             file.write(np.ascontiguousarray(vectors, "<f8").data)
             file.flush()
             os.fsync(file.fileno())
-        team.on_first(lambda: self._keep_anchor(partial, path))
+        team.on_first(lambda: self._keep_anchor(partial, path, _anchors_a_group(run)))
 
-    def _keep_anchor(self, partial: Path, path: Path) -> None:
+    def _keep_anchor(self, partial: Path, path: Path, limit: int) -> None:
         with writing(path):
             publish(partial, path)
             self._own_anchors.append(path)
-            if len(self._own_anchors) > self._anchors_a_group:
+            if len(self._own_anchors) > limit:
                 self._own_anchors.pop(0).unlink()
+
+
+def _prefix(table: Table) -> str:
+    return table.name if table.name == "rows" else f"piece-{table.name}"
+
+
+def _anchors_a_group(run: Run) -> int:
+    return max(1, 2 * run.plan.budget.basis // run.plan.budget.series)
 
 
 def _start_array(path: Path, shape: tuple[int, int]) -> int:
@@ -222,6 +240,7 @@ def _write_rows(path: Path, rows: Rows, replaced: list[Path]) -> None:
 def _read_rows(path: Path) -> Rows:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            return dict(archive)
+            # Stored states grow with points times unknowns, and the anchors give them again.
+            return {name: archive[name] for name in archive if name != "vectors"}
     except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
         raise _damaged(path) from error

@@ -4,15 +4,13 @@ Results and checkpoints store it, so a job must keep its fingerprint in later re
 """
 
 import hashlib
-from collections.abc import Iterator
-from dataclasses import asdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..analysis.options import Options
-from ..analysis.task import Task
 from ..models.formulas import trial
 from ..models.observables import (
     Derived,
@@ -25,22 +23,63 @@ from ..models.observables import (
     walk,
 )
 from ..models.operators import SiteOperator
+from ..problems.steady.task import Task
+from ..runtime.options import Options
 
 _FREE_TO_CHANGE = "ranks_per_group", "memory"
-_TRIALS = 8
+_TRIALS, _TRIAL_SIZES = 8, (1e-24, 1e-12, 1e-6, 1, 1e3)
 
 
-def fingerprint(task: Task, requested: list[str] | None) -> str:
+_NOISE, _LEAST_SHARE = 1e-9, 1e-6
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """What identifies a job: a `digest` of all its bits, or else its `outline` and `sums`.
+
+    The last bits of cos and exp vary between processors. The outline digests all but the floating
+    point numbers, and each array of those has its size and a weighted sum of their logarithms.
+    """
+
+    digest: str
+    outline: str
+    sums: list[float]
+
+    @property
+    def stored(self) -> dict[str, Any]:
+        return {"fingerprint": self.digest, "outline": self.outline, "outline_sums": self.sums}
+
+    def matches(self, stored: Mapping[str, Any]) -> bool:
+        if stored.get("fingerprint") == self.digest:
+            return True
+        theirs = np.ravel(stored.get("outline_sums", []))
+        is_alike = stored.get("outline") == self.outline and len(theirs) == len(self.sums)
+        return is_alike and np.allclose(theirs, self.sums, 0, _NOISE)
+
+
+def fingerprint(task: Task, requested: list[str] | None) -> Fingerprint:
     """`requested` is the job's list of observables."""
-    digest = hashlib.sha256()
+    digest, outline, sums = hashlib.sha256(), hashlib.sha256(), list[float]()
     for part in _parts(task, requested):
-        if isinstance(part, str):
-            content = part.encode()
-        else:
-            content = (np.asarray(part) + 0j).astype("<c16").tobytes()  # the sum turns −0 into 0
-        digest.update(len(content).to_bytes(8, "little"))
-        digest.update(content)
-    return digest.hexdigest()
+        numbers = np.asarray(part)
+        # The sum turns −0 into 0.
+        content = (
+            part.encode() if isinstance(part, str) else (numbers + 0j).astype("<c16").tobytes()
+        )
+        length = len(content).to_bytes(8, "little")
+        digest.update(length + content)
+        if numbers.dtype.kind in "fc":
+            sums += _summed(np.nan_to_num(np.frombuffer(content, "<f8"), posinf=0, neginf=0))
+        outline.update(length + content * (numbers.dtype.kind not in "fc"))
+    return Fingerprint(digest.hexdigest(), outline.hexdigest(), sums)
+
+
+def _summed(numbers: np.ndarray) -> list[float]:
+    """Entries below a share of the largest count linearly, as they may be left by cancellation."""
+    size = max(np.abs(numbers).max(initial=0), 1e-300)
+    weights = np.random.RandomState(0).uniform(-1, 1, len(numbers))  # a stream that never changes
+    logarithms = np.arcsinh(numbers / size / _LEAST_SHARE)
+    return [float(np.log(size)), float(weights @ logarithms / np.sqrt(max(len(numbers), 1)))]
 
 
 def _parts(task: Task, requested: list[str] | None) -> Iterator[Any]:
@@ -52,7 +91,7 @@ def _parts(task: Task, requested: list[str] | None) -> Iterator[Any]:
         for term in terms:
             yield from (kind, term.coefficient.at(grid.values, grid.count))
             yield from _operator_parts(term.operator)
-    yield from (model.dims, np.unique(sector.group, axis=0), *(sector.odd or ()))
+    yield from (model.dims, *sector.symmetry()[1])
     yield repr(requested)
     # Those that take other sectors come last.
     for name, observable in sorted(
@@ -76,12 +115,18 @@ def _observable_parts(task: Task, kind: Observable) -> Iterator[Any]:
         for operator in kind.fields + kind.spins:
             yield from _operator_parts(operator)
     elif isinstance(kind, Formula | StateFunction):
-        # A function is known by its values, to fewer digits than differ between processors.
+        yield from _function_parts(kind.function)
         points = task.grid.at(np.linspace(0, task.grid.count - 1, _TRIALS).astype(int))
-        found = trial(kind, task.liouvillian.model, points.values).astype(complex).view(float)
-        yield " ".join(f"{number + 0:.6g}" for number in found.ravel())
+        yield from (trial(kind, task.liouvillian.model, points.values, s) for s in _TRIAL_SIZES)
     if isinstance(kind, Formula | Listed):
         yield repr([type(part).__name__ for part in walk([kind])])
+
+
+def _function_parts(function: Any) -> Iterator[Any]:
+    """The numbers written in a function. With its values at trial states, they identify it."""
+    code = getattr(function, "__code__", None)
+    constants = {c for c in getattr(code, "co_consts", ()) if isinstance(c, float | complex)}
+    yield repr(sorted(map(repr, constants)))
 
 
 def _operator_parts(operator: SiteOperator) -> Iterator[Any]:

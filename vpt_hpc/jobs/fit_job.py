@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from ..analysis.fitting.fit import fit
-from ..analysis.options import make_options
 from ..errors import AccuracyWarning, InputError
 from ..models.model import Model, select_observables
-from ..parallel import Team
+from ..runtime.driver import Context
+from ..runtime.options import make_options
 from .files import check_writable, claimed
 from .job import (
     MAX_JOB_BYTES,
@@ -35,8 +35,9 @@ _DATA_KEYS = "columns", "decimal"
 _SUCCESS, _NOT_CONVERGED = 0, 3
 
 
-def run_fit(job: Path, data: Path, output: Path, overwrite: bool, world: Team) -> int:
+def run_fit(job: Path, data: Path, output: Path, overwrite: bool, context: Context) -> int:
     """Collective. Returns the exit status. Only the first rank reads and writes files."""
+    world = context.world
     text, document = world.on_first(lambda: read_toml(job))
     with world.agreeing():
         check_keys(document, _SECTIONS, "the fit job")
@@ -64,7 +65,7 @@ def run_fit(job: Path, data: Path, output: Path, overwrite: bool, world: Team) -
                 observables=observables or list(map(str, measured.data)),
                 weights=measured.weights,
                 bounds=bounds,
-                comm=world.comm,
+                comm=context,
                 **settings,
                 **solver,
             )

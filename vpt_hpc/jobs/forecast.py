@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from math import prod
 
-from ..analysis.plan import Plan, Resources
-from ..analysis.spectra.derived_plan import all_momenta
-from ..analysis.task import Task, grid_for, prepare
+from ..analysis.sweep import Sweep, prepare_sweep
 from ..errors import TooLargeError
 from ..machine import format_size, node_memory
 from ..models.liouvillian import Liouvillian
 from ..models.model import select_observables
-from ..models.symmetries import steady_sector
+from ..problems.steady.task import grid_for
+from ..representations import all_sectors, steady_sector
+from ..runtime.plan import Plan, Resources
 from .job import Job
 
 _CLUSTER_CORES = 64
@@ -34,39 +34,33 @@ def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
     axes = " x ".join(f"{size} {name}" for name, size in grid.sizes.items())
     yield "points", f"{grid.count:,} ({axes})" if axes else "1"
     liouvillian = Liouvillian(job.model, grid.values, grid.count)
-    sector = steady_sector(liouvillian, job.options.symmetry)
+    sector = steady_sector(job.model, job.options.symmetry, liouvillian)
     yield "full Liouvillian", f"{prod(sector.dims) ** 2:,}"
-    parity = ", and parity" * (sector.odd is not None)
-    yield "symmetry", f"site permutations of order {len(sector.group):,}{parity}"
+    yield "symmetry", sector.symmetry()[0]
     yield "unknowns", f"{sector.size:,} in the steady-state sector"
-    if len(momenta := all_momenta(liouvillian, job.options.symmetry)) > 1:
+    if len(momenta := all_sectors(liouvillian, job.options.symmetry)) > 1:
         yield "all sectors", f"{len(momenta)} by momentum and parity, for gaps and responses"
         for momentum in momenta:
-            yield "", f"{momentum.label}: {momentum.sector.size:,}"
+            yield "", f"{momentum.label}: {momentum.sector.dimension:,}"
     nodes, memory = -(-resources.ranks // resources.ranks_a_node), resources.memory_a_node
     yield (
         "assuming",
         f"{nodes:,} node(s) of {resources.ranks_a_node} rank(s), {format_size(memory)}",
     )
 
-    def planned(on: Resources) -> Task:
-        return prepare(
-            job.model, job.parameters, job.observables, job.options, on, has_batches=True
-        )
+    def planned(on: Resources) -> Sweep:
+        return prepare_sweep(job.model, job.parameters, job.observables, job.options, on)
 
-    task = planned(replace(resources, any_indices=True))
-    plan = task.plan
+    sweep = planned(replace(resources, any_indices=True))
+    task, plan = sweep.steady, sweep.steady.plan
     yield "non-zeros", f"about {task.costs.nonzeros:.2g}"
-    solver = f"{plan.linear.upper()}, method {plan.method}" + ", in batches" * plan.is_batched
+    solver = f"{plan.linear.upper()}, method {plan.method}" + ", in batches" * plan.is_banded
     yield "solver", solver if plan.method == "pointwise" else f"{solver}, order {plan.order}"
-    if plan.budget.lanes > 1:
-        yield "lanes", f"up to {plan.budget.lanes} anchors at once"
+    if plan.budget.batch > 1:
+        yield "lanes", f"up to {plan.budget.batch} anchors at once"
     yield "layout", _layout(plan, resources.ranks)
     yield "memory a rank", f"{format_size(plan.memory)} (limit {format_size(plan.memory_limit)})"
-    for topic, later in (
-        ("then response", task.derived.response),
-        ("then gaps", task.derived.gaps),
-    ):
+    for topic, later in (("then response", sweep.response), ("then gaps", sweep.modes)):
         if later is not None:
             layout = _layout(later.plan, resources.ranks)
             yield topic, f"{layout}, {format_size(later.plan.memory)} a rank"

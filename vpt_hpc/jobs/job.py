@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from .. import models
-from ..analysis.grid import check_point_count
-from ..analysis.options import Options, make_options
 from ..errors import InputError, unknown_name
 from ..models.model import Model
 from ..parallel import Team
+from ..runtime.grid import check_point_count
+from ..runtime.options import Options, make_options
 from .model_file import blaming, define_model
 from .text import read_text
 

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from ..analysis.dataset import FORMAT_VERSION
-from ..analysis.task import RESERVED_NAMES
 from ..errors import InputError
+from ..runtime.result import FORMAT_VERSION, RESERVED_NAMES
 from .files import write_atomically
 
 

@@ -7,14 +7,14 @@ from time import perf_counter
 
 import xarray as xr
 
-from ..analysis.plan import Resources
-from ..analysis.sweep import evaluate
-from ..analysis.task import prepare
+from ..analysis.sweep import evaluate, prepare_sweep
 from ..errors import InputError, StoppedError
 from ..parallel import Team
+from ..runtime.driver import Context
+from ..runtime.plan import Resources
 from .checkpoint import Checkpoint, can_resume, discard, folder_of
 from .files import claimed
-from .fingerprint import fingerprint
+from .fingerprint import Fingerprint, fingerprint
 from .job import read_job
 from .result import read_result, write_result
 
@@ -32,9 +32,8 @@ def run_job(
     started, resources = perf_counter(), Resources.of(world)
     job = read_job(path, world, memory=memory)
     with world.agreeing():
-        task = prepare(
-            job.model, job.parameters, job.observables, job.options, resources, has_batches=True
-        )
+        sweep = prepare_sweep(job.model, job.parameters, job.observables, job.options, resources)
+    task = sweep.steady
     identity = world.on_first(lambda: fingerprint(task, job.observables))
     folder = world.on_first(lambda: _checkpoint_folder(path, output))
     with claimed(output, world):
@@ -42,20 +41,20 @@ def run_job(
         if data is not None:
             _say(world, f"{output} already holds this job's result. --overwrite solves it again.")
         else:
-            checkpoint = Checkpoint(folder, identity, task.plan, world, is_stopping)
+            checkpoint = Checkpoint(folder, identity, task.sector.key, world, is_stopping)
             _say(
                 world,
                 f"Solving {task.grid.count:,} point(s) with {task.sector.size:,} unknowns by "
                 f"{task.plan.method} and {task.plan.linear.upper()}, on {world.size} rank(s).",
             )
             try:
-                data = evaluate(task, world, checkpoint, show_progress=True)
+                data = evaluate(sweep, Context(world, resources, True, checkpoint))
             except StoppedError as error:
                 raise StoppedError(
                     f"Stopped by a signal, with progress saved in {folder}. "
                     "Run the same command to resume."
                 ) from error
-            data.attrs |= job.sources | {"fingerprint": identity}
+            data.attrs |= job.sources | identity.stored
             world.on_first(lambda: write_result(data, output))
             world.on_first(lambda: discard(folder))
             _say(world, f"{summary(data, perf_counter() - started)}\nWrote {output}")
@@ -71,7 +70,9 @@ def _checkpoint_folder(job: Path, output: Path) -> Path:
     return folder_of(output)
 
 
-def _finished(output: Path, folder: Path, identity: str, overwrite: bool) -> xr.Dataset | None:
+def _finished(
+    output: Path, folder: Path, identity: Fingerprint, overwrite: bool
+) -> xr.Dataset | None:
     """The result, if it is there. Otherwise make way for the run, as far as that was asked for."""
     if overwrite:
         # This job's own progress stays, so that the same command resumes.
@@ -85,7 +86,7 @@ def _finished(output: Path, folder: Path, identity: str, overwrite: bool) -> xr.
     except InputError:
         held = "is not a result that this release can read"
     else:
-        if data.attrs.get("fingerprint") == identity:
+        if identity.matches(data.attrs):
             if can_resume(folder, identity):
                 discard(folder)
             return data

@@ -6,8 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import blas
 
-from .eigen import Action
-from .operator import Operator
+from .operator import Action, Operator
 
 _ARNOLDI_STEPS = 24
 _ACCURACY = 1e-6

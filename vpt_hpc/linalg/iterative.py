@@ -8,7 +8,7 @@ import numpy as np
 
 from . import lockstep
 from .operator import Iteration, Operator, Preconditioner
-from .solvers import ROUNDING, Solution, Solver
+from .solvers import ROUNDING, Failure, Solution, Solver
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class IterativeSolver(Solver):
 
     def _solve_one(
         self, b: np.ndarray, x: np.ndarray, target: float, transpose: bool
-    ) -> tuple[np.ndarray, float, str | None]:
+    ) -> tuple[np.ndarray, float, Failure | None]:
         residual, norm = self._residual(b, x, transpose)
         first_level = self._level
         while norm > target:
@@ -157,14 +157,14 @@ class IterativeSolver(Solver):
                 # Nothing helped, so the point is at fault, and the next one starts afresh.
                 self._level = first_level
                 self._discard(keep=0)
-                return x, float(norm), f"a stalled iteration ({reason})"
+                return x, float(norm), Failure(f"a stalled iteration ({reason})")
         return x, float(norm), None
 
     @property
-    def has_lanes(self) -> bool:
-        return self._uses_lanes and not self._level and self.operator.has_lanes
+    def has_batches(self) -> bool:
+        return self._uses_lanes and not self._level and self.operator.has_batches
 
-    def head_starts(
+    def initial_guesses(
         self,
         weights: np.ndarray,
         right_sides: np.ndarray,
@@ -173,7 +173,7 @@ class IterativeSolver(Solver):
         transpose: bool = False,
     ) -> np.ndarray:
         count, team = len(weights), self.operator.team
-        if count < 2 or not self.has_lanes:
+        if count < 2 or not self.has_batches:
             return guesses
         # The kernels take a power of two, so some lanes may idle on a zero right side.
         lanes = np.arange(1 << (count - 1).bit_length()) % count

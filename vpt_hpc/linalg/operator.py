@@ -129,7 +129,7 @@ class Operator(ABC):
         """An incomplete LU of A(w) − shift, with the given level of fill."""
 
     @property
-    def has_lanes(self) -> bool:
+    def has_batches(self) -> bool:
         """Whether several points may be iterated at once, on `diagonal_factors`."""
         return not self.is_scaled and self._triangles.has_few_values
 
@@ -152,7 +152,8 @@ class Operator(ABC):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        self.team.confer(error)
         self.close()
 
 
@@ -183,13 +184,30 @@ class Preconditioner(ABC):
     def close(self) -> None: ...
 
 
+Action = Callable[[np.ndarray], np.ndarray]
+"""A real linear map on this rank's rows of a vector. Collective."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """Settings of an eigensolver: a relative `tolerance`, and `width` Krylov vectors at a time."""
+
+    width: int
+    tolerance: float
+    restarts: int
+
+
 @dataclass(frozen=True)
 class Engine:
-    """`world` is the communicator of all ranks, or None. `largest_index` also bounds the
-    non-zeros of one rank."""
+    """A library that solves. `world` is the communicator of all ranks, or None.
+
+    `dominant(operator, action, start, search)` gives complex eigenvectors for the largest
+    |eigenvalues|, and the reason if none converged. `largest_index` also bounds a rank's non-zeros.
+    """
 
     name: str
     operator: type[Operator]
+    dominant: Callable[[Any, Action, np.ndarray, Search], tuple[np.ndarray, str | None]]
     world: Any
     has_lu: bool
     largest_index: int

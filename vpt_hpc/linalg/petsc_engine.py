@@ -27,6 +27,7 @@ from .petsc_objects import (
     failure_of,
     through_vectors,
 )
+from .slepc_eigen import dominant
 
 _MUMPS_SINGULAR = -6, -10
 _MUMPS_SHORT_OF_WORKSPACE = -8, -9, -14, -15, -17, -20
@@ -89,6 +90,7 @@ class PetscOperator(Operator):
             return super().qr(block)
         triangle = PETSc.Mat().createDense((width, width), comm=MPI.COMM_SELF)
         with destroying(triangle.setUp(), SLEPc.BV().create(self.comm)) as (_, columns):
+            columns.setType(SLEPc.BV.Type.MAT)
             columns.setSizesFromVec(self._input, width)
             columns.setOrthogonalization(block=SLEPc.BV.OrthogBlockType.TSQR)
             columns.setFromOptions()
@@ -171,9 +173,9 @@ class PetscOperator(Operator):
         return made
 
     @property
-    def has_lanes(self) -> bool:
+    def has_batches(self) -> bool:
         """Lanes bypass the KSP, so they give way to any option that is meant for it."""
-        return not (_has_options("pc_") or _has_options("ksp_")) and super().has_lanes
+        return not (_has_options("pc_") or _has_options("ksp_")) and super().has_batches
 
     def _csr_arrays(self, matrix: Any) -> tuple[np.ndarray, ...]:
         return matrix.getValuesCSR()
@@ -200,6 +202,7 @@ def _version(numbers: tuple[int, ...]) -> str:
 ENGINE = Engine(
     name="petsc",
     operator=PetscOperator,
+    dominant=dominant,
     world=MPI.COMM_WORLD,
     has_lu=PETSc.Sys.hasExternalPackage("mumps"),
     largest_index=int(np.iinfo(PETSc.IntType).max),

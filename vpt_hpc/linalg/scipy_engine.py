@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
-from .operator import Engine, Iteration, Operator, Preconditioner
+from .operator import Action, Engine, Iteration, Operator, Preconditioner, Search
 
 _DENSE_ROWS, _DENSE_ROW_LENGTH = 6000, 16
 """Small blocks with long rows fill in almost completely, and LAPACK then beats SuperLU."""
@@ -113,9 +113,23 @@ class ScipyPreconditioner(Preconditioner):
         del self._solve
 
 
+def _dominant(
+    operator: Operator, action: Action, start: np.ndarray, search: Search
+) -> tuple[np.ndarray, str | None]:
+    matrix = spla.LinearOperator((operator.size,) * 2, action, dtype=float)
+    settings = {"ncv": search.width, "tol": search.tolerance, "maxiter": search.restarts}
+    try:
+        return spla.eigs(matrix, 1, v0=start, **settings)[1], None
+    except spla.ArpackNoConvergence as error:
+        return error.eigenvectors, "the iteration limit"
+    except spla.ArpackError as error:
+        return np.empty((operator.size, 0), complex), str(error)
+
+
 ENGINE = Engine(
     name="scipy",
     operator=ScipyOperator,
+    dominant=_dominant,
     world=None,
     has_lu=True,
     largest_index=int(np.iinfo(np.int32).max),

@@ -6,8 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from .eigen import Action, Search
-from .petsc_engine import PetscOperator, default_options, destroying
+from .operator import Action, Search
+from .petsc_objects import default_options, destroying
 
 _REASONS = {code: name for name, code in vars(SLEPc.EPS.ConvergedReason).items() if name.isupper()}
 
@@ -39,7 +39,7 @@ class _Shell:
 
 
 def dominant(
-    operator: PetscOperator, action: Action, start: np.ndarray, search: Search
+    operator: Any, action: Action, start: np.ndarray, search: Search
 ) -> tuple[np.ndarray, str | None]:
     shell = _Shell(action)
     matrix = PETSc.Mat().createPython((operator.layout,) * 2, shell, comm=operator.comm)
@@ -50,6 +50,8 @@ def dominant(
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         solver.setDimensions(1, search.width)
         solver.setTolerances(search.tolerance, search.restarts)
+        # The default keeps all Krylov vectors in one, whose length can overflow PETSc's indices.
+        solver.getBV().setType(SLEPc.BV.Type.MAT)
         solver.setStoppingTest(shell.stopping)
         with default_options():
             solver.setFromOptions()

@@ -9,21 +9,35 @@ import numpy as np
 
 from .operator import Operator
 
-SINGULAR = "a singular matrix"
-ROUNDING = "rounding error"
+
+@dataclass(frozen=True, eq=False)
+class Failure:
+    """Why a solve ended above its target. Two causes are told apart, by identity."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+SINGULAR, ROUNDING = Failure("a singular matrix"), Failure("rounding error")
 
 
 @dataclass(frozen=True)
 class Solution:
-    """`residuals` are true ones, one a column. `failure` says why one is above its target."""
+    """The vectors of a solve as columns, with their true residuals."""
 
     vectors: np.ndarray
     residuals: np.ndarray
-    failure: str | None
+    failure: Failure | None
 
 
 class Solver(ABC):
-    """`counts` tallies the work. `heartbeat` is called, collectively, during long solves."""
+    """Solves with A(w) at one point after another.
+
+    If it `is_direct`, further right sides at a point are cheap and exact. `counts` tallies the work,
+    and `heartbeat` is called, collectively, during long solves.
+    """
 
     is_direct: bool
 
@@ -35,6 +49,10 @@ class Solver(ABC):
     @abstractmethod
     def move_to(self, weights: np.ndarray) -> None:
         """Prepare to solve with A(weights)."""
+
+    def remedy(self, failure: Failure | None) -> str:
+        other = "ilu" if self.is_direct else "lu"
+        return "Raise tol" if failure in (None, ROUNDING) else f'Try linear = "{other}"'
 
     def regularise(self) -> None:  # noqa: B027
         """Go on at a point where A is singular, for the right sides that have a solution."""
@@ -51,11 +69,11 @@ class Solver(ABC):
         """Bring the residual norm of each column to `target`, or as near as rounding allows."""
 
     @property
-    def has_lanes(self) -> bool:
-        """Whether `head_starts` does anything at present. Collective."""
+    def has_batches(self) -> bool:
+        """Whether `initial_guesses` does anything at present. Collective."""
         return False
 
-    def head_starts(
+    def initial_guesses(
         self,
         weights: np.ndarray,
         right_sides: np.ndarray,
@@ -114,6 +132,5 @@ class DirectSolver(Solver):
             if refined.max() > norms.max() / 2:
                 break
             vectors, norms = vectors + correction, refined
-        if not failure and np.any(norms > target):
-            failure = ROUNDING
-        return Solution(vectors, norms, failure)
+        cause = Failure(failure) if failure else ROUNDING if np.any(norms > target) else None
+        return Solution(vectors, norms, cause)

@@ -1,7 +1,9 @@
 """Observables that are functions or lists of others: their values, errors and derivatives."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
@@ -165,13 +167,20 @@ def of_state(
     kind: StateFunction, model: Model, state: np.ndarray, at: Mapping[str, Any]
 ) -> complex:
     """`at` has the parameters. The function gets a Qobj if QuTiP is installed."""
-    rho = to_qobj(model, state) if find_spec("qutip") else state.copy()
-    with np.errstate(all="ignore"):
+    qutip = import_module("qutip") if find_spec("qutip") else None
+    # By default QuTiP drops entries below 1e-14, in rho.diag() for one.
+    exact = (
+        qutip.CoreOptions(auto_tidyup=False)
+        if hasattr(qutip, "CoreOptions") and qutip
+        else nullcontext()
+    )
+    with np.errstate(all="ignore"), exact:
+        rho = to_qobj(model, state) if qutip else state.copy()
         return complex(_checked(kind, {"rho": rho} | {name: at[name] for name in kind.parameters}))
 
 
-def trial(kind: Observable, model: Model, parameters: Values) -> np.ndarray:
-    """The observable at some points of made-up states, which tries and identifies its functions."""
+def trial(kind: Observable, model: Model, parameters: Values, size: float = 1) -> np.ndarray:
+    """The observable at made-up states and values of some `size`, to try and identify it."""
     random, count = np.random.default_rng(0), len(next(iter(parameters.values()), [0]))
     leaves: dict[Leaf, Estimate] = {}
     for leaf in leaves_of([kind]):
@@ -179,10 +188,11 @@ def trial(kind: Observable, model: Model, parameters: Values) -> np.ndarray:
         if isinstance(leaf, Expectation) and not leaf.is_real:
             values = values + 1j * random.uniform(0.1, 0.3, count)
         if isinstance(leaf, StateFunction):
-            size = int(np.prod(model.dims))
-            kets = random.normal(size=(size, 2, 2)) @ [1, 1j] * [1, 0.3]
+            kets = random.normal(size=(int(np.prod(model.dims)), 2, 2)) @ [1, 1j] * [1, 0.3]
+            kets[1:] *= np.sqrt(size)
             state = kets @ kets.conj().T / np.vdot(kets, kets).real
             at = {name: parameters[name][0] for name in leaf.parameters}
             values = np.real_if_close(np.full(count, of_state(leaf, model, state, at)))
+        values = values if isinstance(leaf, StateFunction) else size * values
         leaves[leaf] = Estimate(values, np.zeros(count), np.abs(values))
     return estimate(kind, leaves, parameters).values

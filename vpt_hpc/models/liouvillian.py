@@ -1,50 +1,73 @@
-"""A model at many points as one affine family of real matrices, L = Σ_k w_k L_k."""
+"""A model at many points as one affine family, L = Σ_k w_k L_k, still in Hilbert space."""
 
-from collections.abc import Callable, Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from symmetry import basis
 from symmetry.local import LocalSum, Sites, combine, largest
 
 from ..errors import InputError
-from ..machine import require_memory
 from .coefficients import Values
 from .ladders import surely_unique
 from .model import Model, Term
-from .operators import HERMITIAN
+from .operators import HERMITIAN, SiteOperator
+
+Span = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""Factors the terms' weights, one row a point, as weights @ mixing."""
 
 
 @dataclass(frozen=True)
-class Generator:
-    """What one term of the model adds to L, and its real weight at each point.
-
-    `make` turns each of the `pieces`, which act on the Hilbert space, into a superoperator.
-    """
+class LindbladTerm:
+    """−i[H, ρ] for the sum of Hermitian `pieces`, or D[J]ρ for each, with a weight at each point."""
 
     label: str
-    make: Callable[..., sp.csr_array]
+    is_jump: bool
     pieces: tuple[tuple[Sites, sp.csr_array], ...]
-    dims: tuple[int, ...]
     weights: np.ndarray
 
-    @cached_property
-    def superoperator(self) -> LocalSum:
-        return local_superoperator(self.make, self.pieces, self.dims)
 
-    @cached_property
-    def in_units(self) -> LocalSum:
-        return local_superoperator(self.make, self.pieces, self.dims, units=True)
+@dataclass(frozen=True)
+class Source:
+    """The map ρ ↦ left × Aρ + right × ρA."""
+
+    operator: SiteOperator
+    left: complex
+    right: complex
 
 
-class Liouvillian:
-    """`terms[0]` is what all points share, with weight 1. The others are independent directions.
+class Family(ABC):
+    """Σ_k weights[..., k] L_k, where L_k = Σ_t mixing[k, t] terms[t].
+
+    A representation may keep what it makes of the L_k in `memo`.
+    """
+
+    weights: np.ndarray
+    mixing: np.ndarray
+
+    def __init__(self, terms: list[LindbladTerm], dims: tuple[int, ...]) -> None:
+        self.terms, self.dims = terms, dims
+        self.memo: dict[Any, Any] = {}
+        self._factor(_affine_span)
+
+    @abstractmethod
+    def _factor(self, span: Span) -> None: ...
+
+    def entrywise(self) -> Self:
+        """The same, factored so that each entry of each L_k is right to its own last digits."""
+        other = copy(self)
+        other.memo = {}
+        other._factor(_proportional_span)
+        return other
+
+
+class Liouvillian(Family):
+    """The family of a model. L_0 is what all points share, and the others are independent.
 
     All rates are divided by `unit`, a typical damping scale, so that no solver sees the user's
     units. `damping` is each point's own scale, in that unit. `surely_unique` marks the points
@@ -52,113 +75,75 @@ class Liouvillian:
     """
 
     def __init__(self, model: Model, values: Values, count: int) -> None:
-        self.model, self.dims = model, model._site_dims
-        _require_room(model)
-        self.generators = coherent_generators(model, values, count)
-        damping = np.zeros(count)
+        self.model, damping = model, np.zeros(count)
+        coefficients = [term.coefficient.at(values, count) for term in model._hamiltonian]
         all_rates = [_rates(term, values, count) for term in model._jumps]
+        terms = lindblad_terms(model, coefficients, all_rates, HERMITIAN)
         self.surely_unique = surely_unique(model, all_rates, count)
         for term, rates in zip(model._jumps, all_rates, strict=True):
-            jumps = term.operator.pieces
-            self.generators.append(Generator(term.label, basis.dissipator, jumps, self.dims, rates))
-            damping = np.maximum(damping, rates * max((_strength(j) for _, j in jumps), default=0))
-        self.generators = [g for g in self.generators if g.weights.any() and g.superoperator]
-        sizes = (
-            abs(g.weights).max() * largest(m)
-            for g in self.generators
-            for m in g.superoperator.values()
-        )
+            strength = max((_strength(jump) for _, jump in term.operator.pieces), default=0)
+            damping = np.maximum(damping, rates * strength)
+        sizes = (abs(term.weights).max() * largest(m) for term in terms for _, m in term.pieces)
         self.unit = float(
             np.median(damping[damping > 0]) if damping.any() else max(sizes, default=1)
         )
         self.damping = damping / self.unit
-        self.weights, self.terms = family(self.generators, count, self.unit)
+        super().__init__(terms, model._site_dims)
 
-    def in_units(self) -> "Liouvillian":
-        """The same family on matrix units, with each entry right to its own last digits."""
-        other = copy(self)
-        other.weights, other.terms = family(self.generators, len(self.damping), self.unit, True)
-        return other
+    def _factor(self, span: Span) -> None:
+        columns = [term.weights / self.unit for term in self.terms]
+        self.weights, self.mixing = span(np.reshape(columns, (len(columns), len(self.damping))).T)
+
+    @property
+    def directions(self) -> int:
+        """In how many independent ways it varies."""
+        return len(self.mixing) - 1
 
     def at(self, points: np.ndarray) -> "Liouvillian":
-        """The same terms at some of the points."""
+        """The same family at some of the points."""
         other = copy(self)
         other.weights, other.damping = self.weights[points], self.damping[points]
         other.surely_unique = self.surely_unique[points]
-        other.generators = [replace(g, weights=g.weights[points]) for g in self.generators]
+        other.terms = [replace(term, weights=term.weights[points]) for term in self.terms]
         return other
 
 
-def family(
-    generators: list[Generator], count: int, unit: float, units: bool = False
-) -> tuple[np.ndarray, list[LocalSum]]:
-    """The generators over `unit` as weights, one row a point, and terms. The first is constant."""
-    columns = np.reshape([g.weights / unit for g in generators], (len(generators), count)).T
-    weights, mixing = _proportional_span(columns) if units else affine_span(columns)
-    parts = [g.in_units if units else g.superoperator for g in generators]
-    return weights, [combine(zip(row, parts, strict=True), units) for row in mixing]
-
-
-def local_superoperator(
-    make: Callable[..., sp.csr_array],
-    pieces: Iterable[tuple[Sites, sp.csr_array]],
-    dims: tuple[int, ...],
-    units: bool = False,
-) -> LocalSum:
-    """Σ make(piece), computed once for each distinct matrix, as most bonds share theirs."""
-    made: dict[tuple[Any, ...], sp.csr_array] = {}
-    parts = []
-    for sites, matrix in pieces:
-        local_dims = [dims[site] for site in sites]
-        key = (
-            *local_dims,
-            *(array.tobytes() for array in (matrix.data, matrix.indices, matrix.indptr)),
-        )
-        if key not in made:
-            made[key] = make(matrix, local_dims, units)
-        parts.append((1, {sites: made[key]}))
-    return combine(parts, units)
-
-
-def _require_room(model: Model) -> None:
-    for term in model._hamiltonian + model._jumps:
-        for _, matrix in term.operator.pieces:
-            size = matrix.shape[0]
-            entries = size * (size + matrix.nnz) + (matrix.nnz**2 if term in model._jumps else 0)
-            remedy = "Use fewer levels, or describe it as a lattice."
-            require_memory(200 * entries, f"The superoperator of {term.label}", remedy)
-
-
-def coherent_generators(model: Model, values: Values, count: int) -> list[Generator]:
-    """Terms need not be Hermitian one by one, as long as their sum is at every point."""
-    dims = model._site_dims
-    generators, remainders = [], []
-    for term in model._hamiltonian:
-        coefficient, total = term.coefficient.at(values, count), term.operator.total()
+def lindblad_terms(
+    model: Model,
+    coefficients: list[np.ndarray],
+    rates: list[np.ndarray],
+    tolerance: float,
+    when: str = "",
+) -> list[LindbladTerm]:
+    """Those that act at all. The Hamiltonian's must add up to a Hermitian one at every point."""
+    terms, remainders = [], []
+    for term, coefficient in zip(model._hamiltonian, coefficients, strict=True):
+        total = term.operator.total() if coefficient.any() else {}
         real = {sites: (matrix + matrix.conj().T) / 2 for sites, matrix in total.items()}
         imaginary = {sites: (matrix - matrix.conj().T) / 2j for sites, matrix in total.items()}
         for part, turned in ((real, coefficient), (imaginary, 1j * coefficient)):
-            part = {s: m for s, m in part.items() if largest(m) > HERMITIAN * largest(total[s])}
-            if part and turned.real.any():
-                pieces = tuple(part.items())
-                generators.append(
-                    Generator(term.label, basis.commutator, pieces, dims, turned.real)
-                )
-            if part and np.abs(turned.imag).max() > HERMITIAN * np.abs(turned).max():
-                remainders.append((term.label, part, turned.imag))
-    if labels := uncancelled(remainders, HERMITIAN):
-        raise InputError(
-            f"The Hamiltonian is not Hermitian because of {labels}. Add the conjugate term, "
-            "and describe losses as jumps."
-        )
-    return generators
+            if part := {
+                s: m for s, m in part.items() if largest(m) > HERMITIAN * largest(total[s])
+            }:
+                terms.append(LindbladTerm(term.label + when, False, (*part.items(),), turned.real))
+                if np.abs(turned.imag).max() > HERMITIAN * np.abs(turned).max():
+                    remainders.append((term.label + when, part, turned))
+    if labels := _uncancelled(remainders, tolerance):
+        remedy = "Add the conjugate term, and describe losses as jumps"
+        remedy = "Give a term and its conjugate the same parameter" if when else remedy
+        raise InputError(f"The Hamiltonian is not Hermitian because of {labels}. {remedy}.")
+    for term, own in zip(model._jumps, rates, strict=True):
+        terms.append(LindbladTerm(term.label + when, True, term.operator.pieces, own))
+    return [t for t in terms if t.weights.any() and not all(_is_scalar(m) for _, m in t.pieces)]
 
 
-def uncancelled(remainders: list[tuple[str, LocalSum, np.ndarray]], tolerance: float) -> str:
-    """The labels of some operators, unless their weighted sum vanishes at every point.
+def _is_scalar(matrix: sp.csr_array) -> bool:
+    diagonal = matrix.diagonal()
+    return np.count_nonzero(matrix.data) == np.count_nonzero(diagonal) and not np.ptp(diagonal)
 
-    Real weights are taken as they are. Complex ones give the size, and their imaginary part counts.
-    """
+
+def _uncancelled(remainders: list[tuple[str, LocalSum, np.ndarray]], tolerance: float) -> str:
+    """The labels of some operators, unless their sum with the weights' imaginary parts is 0."""
     if not remainders:
         return ""
     labels, operators, columns = zip(*remainders, strict=True)
@@ -166,7 +151,7 @@ def uncancelled(remainders: list[tuple[str, LocalSum, np.ndarray]], tolerance: f
     sizes = [max(map(largest, operator.values())) for operator in operators]
     size = (np.linalg.norm(weights, axis=0) * sizes).max()
     # The rows of R span those of the weights, so they stand for all points.
-    for row in np.linalg.qr(weights.imag if np.iscomplexobj(weights) else weights, mode="r"):
+    for row in np.linalg.qr(weights.imag, mode="r"):
         left = combine(zip(row, operators, strict=True))
         if any(largest(matrix) > tolerance * size for matrix in left.values()):
             return ", ".join(dict.fromkeys(labels))
@@ -189,7 +174,7 @@ def _strength(jump: sp.csr_array) -> float:
     return float(decay[decay >= decay.max() / len(decay)].min())
 
 
-def affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Factor `columns` as weights @ mixing, where weights is a 1 and a few of the columns.
 
     Picking columns, rather than rotating them, keeps each direction as sparse as a term.
@@ -218,7 +203,7 @@ def affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _proportional_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Like `affine_span`, but no column is a sum of others: a tiny rate is never 1 − f."""
+    """Like `_affine_span`, but no column is a sum of others: a tiny rate is never 1 − f."""
     kept, mixing = [np.ones(len(columns))], np.zeros((1 + columns.shape[1], columns.shape[1]))
     for index, column in enumerate(columns.T):
         peak = np.abs(column).argmax()

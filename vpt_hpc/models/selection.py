@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from copy import copy
+from inspect import signature
 from numbers import Number
 from typing import Any
 
@@ -70,6 +71,11 @@ class Selection:
 
     def _function(self, function: Callable[..., Any], label: str) -> Observable:
         names, inputs = required_arguments(function, label), {}
+        for name in set(signature(function).parameters).intersection(self._parameters) - set(names):
+            raise InputError(
+                f"{label} has a default for {name}, which is a parameter of the model. "
+                "Remove the default to get the parameter, or rename the argument."
+            )
         for name in names:
             if name in self._wanted and [name] != self._open[-1:]:
                 inputs[name] = self._named(name)

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from symmetry import basis
 from symmetry.local import LocalSum, Sites, on_all_sites
 
 from .liouvillian import Liouvillian
@@ -37,11 +36,11 @@ def vanishing(
 
 def _links(liouvillian: Liouvillian, points: np.ndarray) -> Iterator[tuple[np.ndarray, LocalSum]]:
     """Each set of points with the same transitions between levels, and those as local matrices."""
-    generators, dims = liouvillian.generators, liouvillian.dims
+    terms, dims = liouvillian.terms, liouvillian.dims
     entries: dict[Sites, list[tuple[np.ndarray, ...]]] = {}
-    for index, generator in enumerate(generators):
-        for sites, matrix in generator.pieces:
-            is_jump = generator.make is basis.dissipator
+    for index, term in enumerate(terms):
+        for sites, matrix in term.pieces:
+            is_jump = term.is_jump
             parts = [abs(matrix), -0.5j * matrix.conj().T @ matrix] if is_jump else [matrix]
             # Jumps cannot cancel, so they are kept apart from the entries of H_eff.
             for is_apart, part in zip(
@@ -49,20 +48,20 @@ def _links(liouvillian: Liouvillian, points: np.ndarray) -> Iterator[tuple[np.nd
             ):
                 keys = 2 * (part.row.astype(np.int64) * part.shape[0] + part.col) + is_apart
                 entries.setdefault(sites, []).append((keys, np.full(part.nnz, index), part.data))
-    places, tables = {}, [np.zeros((0, len(generators)), complex)]
+    places, tables = {}, [np.zeros((0, len(terms)), complex)]
     for sites, found in entries.items():
         keys, columns, values = map(np.concatenate, zip(*found, strict=True))
         distinct, rows = np.unique(keys, return_inverse=True)
         places[sites] = np.divmod(distinct // 2, prod(dims[site] for site in sites))
         tables.append(
-            sp.coo_array((values, (rows, columns)), (len(distinct), len(generators))).toarray()
+            sp.coo_array((values, (rows, columns)), (len(distinct), len(terms))).toarray()
         )
     table = np.vstack(tables)
     # An entry that one term makes vanishes with that term's weight, whatever its value.
     is_single = np.count_nonzero(table, axis=1) == 1
     table[is_single] = table[is_single] != 0
     table, kinds = np.unique(table, axis=0, return_inverse=True)
-    weights = np.reshape([g.weights[points] for g in generators], (-1, len(points))).T
+    weights = np.reshape([t.weights[points] for t in terms], (-1, len(points))).T
     is_there = np.abs(weights @ table.T) > _CANCELLED * (np.abs(weights) @ np.abs(table).T)
     cases, case_of = np.unique(is_there, axis=0, return_inverse=True)
     for number, case in enumerate(cases):

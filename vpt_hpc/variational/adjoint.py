@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..linalg.solvers import Solution, Solver
-from . import geometry
+from . import reduced
+from .anchors import Anchors
 from .condition import traceless
-from .error_control import EPS
 from .series import Order, expand
 from .subspace import Subspace
 from .transposed import Transposed
 
-_ITERATIVE_ACCURACY = 1e-7
+_ITERATIVE_ACCURACY, _RIDGE = 1e-7, 1e-14
 
 Adjoints = tuple[np.ndarray, np.ndarray]
 """y in a column for each point, and each ‖d‖."""
@@ -47,7 +47,7 @@ class AdjointBasis:
         self._solver, self._team, self._capacity = solver, solver.operator.team, capacity
         self._functional = self._adjoint.traceless(functional)
         self.norm = float(self._team.norms(self._functional))
-        self._anchors: dict[int, np.ndarray] = {}
+        self._anchors = Anchors()
         self._space: Subspace | None = None
 
     def solve(self, point: int, directions: np.ndarray, order: Order) -> Adjoints:
@@ -57,9 +57,8 @@ class AdjointBasis:
         vector = found.vectors[:, 0]
         if 0 < self._team.norms(vector) < np.inf:
             series = expand(self._adjoint, vector, directions, order, accuracy=1e-7, plain=False)
-            self._anchors[point] = vectors = series.basis.vectors
-            while len(self._anchors) * vectors.shape[1] > 3 * self._capacity:
-                del self._anchors[next(iter(self._anchors))]
+            self._anchors.limit = 3 * self._capacity // series.basis.size
+            self._anchors.add(point, vectors := series.basis.vectors)
             if self._space is not None and self._space.size < self._capacity:
                 self._space.extend(vectors)
             else:
@@ -73,11 +72,7 @@ class AdjointBasis:
     def _around(self, places: np.ndarray, points: np.ndarray) -> Subspace:
         if self._space is None:
             self._space = Subspace(self._adjoint.operator, np.zeros((len(self._functional), 0)))
-            known, inside = np.array(list(self._anchors), int), places[points]
-            gaps = geometry.distances_to_box(places[known], inside)
-            for point in known[
-                np.lexsort([geometry.distances(places[known], inside.mean(0)), gaps])
-            ]:
+            for point in self._anchors.around(places, points)[0]:
                 if self._space.size < 0.7 * self._capacity:
                     self._space.extend(self._anchors[point])
         return self._space
@@ -87,10 +82,9 @@ class AdjointBasis:
         space, team = self._around(places, points), self._team
         if not space.size:
             return np.zeros((len(self._functional), len(weights))), np.full(len(weights), self.norm)
-        normal = np.tensordot(weights[:, :, None] * weights[:, None], space.gram(), 2)
-        diagonals = np.einsum("pjj->pj", normal)
-        diagonals += 16 * EPS * diagonals + EPS**1.5 * diagonals.max(axis=1, keepdims=True) + 1e-60
-        overlaps = team.sum(space.images @ self._functional).reshape(space.size, -1)
-        found = team.broadcast(np.linalg.solve(normal, (weights @ overlaps.T)[..., None])[..., 0])
+        overlaps = space.image_overlaps(weights, self._functional[None, None])
+        found = np.nan_to_num(
+            reduced.solve(space, weights, overlaps, ridge=_RIDGE).coordinates[:, 0]
+        )
         leftovers = team.norms((space.apply(weights, found) - self._functional).T)
         return space.basis.combine(found.T), leftovers

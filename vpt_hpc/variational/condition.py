@@ -9,6 +9,7 @@ from ..linalg.solvers import Solver
 from ..parallel import Team
 from .error_control import EPS, SINGULAR_SENSITIVITY
 
+_FEW_ROWS = 200
 THOROUGH_ROWS = 100_000
 """Past this size an iterative solve with a random right side costs as much as the state did."""
 
@@ -50,7 +51,16 @@ def sensitivities(
     found = team.norms(traceless(team, solution.vectors, functionals[:, 0]))
     unbounded = np.full(len(norms), np.inf)
     if not solver.is_direct:
-        return unbounded if solution.failure else found[0] * norms
+        if (
+            size <= _FEW_ROWS and not solution.failure
+        ):  # where one random vector may well be unlucky
+            columns = traceless(team, functionals[:, 1:], functionals[:, 0])
+            own = solver.solve(columns, 1e-4 * norms[1:], transpose=True).vectors
+            found = np.append(
+                found,
+                team.norms(traceless(team, own, functionals[:, 0])) / np.maximum(norms[1:], 1e-300),
+            )
+        return unbounded if solution.failure else found.max() * norms
     if not np.max(found[:2] * [1, np.sqrt(size)]) * damping < SINGULAR_SENSITIVITY:
         return unbounded
     if solution.failure:  # factors that cannot give three digits give no state to trust either

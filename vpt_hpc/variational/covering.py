@@ -6,17 +6,18 @@ that fails, another anchor follows.
 
 A reduced solve costs the cube of the subspace's size. So a region whose multipoint subspace is full
 is halved, and each half goes on with the anchors in and beside it. Once a subspace is good enough,
-`Scouts` condenses it for the many points that are left.
+a local POD reduces it again for the many points that are left.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from . import geometry
-from .problem import Lanes, Problem
-from .scouts import BATCH, Scouts
+from .anchors import Anchors
+from .local_pod import BATCH, LocalPod
+from .problem import Anchor, Problem
 from .subspace import Subspace
 
 _PROBES = 12
@@ -28,48 +29,54 @@ _ANCHORS_A_ROUND = 16
 class Budget:
     """How many vectors come from one anchor, fit in a multipoint subspace, and are kept in all.
 
-    `lanes` is how many anchors can be iterated at once.
+    `batch` is how many anchors can be iterated at once.
     """
 
     series: int
     basis: int
     kept: int
-    lanes: int = 1
+    batch: int = 1
 
 
 class Covering:
-    """`on_anchor` is told of each multipoint anchor's vectors, so that they can be saved."""
+    """The greedy algorithm, on the points that `is_own` marks. That may change between its steps.
+
+    `on_anchor` is told of each multipoint anchor, so that it can be saved.
+    """
 
     def __init__(
         self,
         problem: Problem,
         method: str,
         budget: Budget,
-        on_anchor: Callable[[int, np.ndarray], None] = lambda point, vectors: None,
-        lanes: Lanes | None = None,
+        is_own: np.ndarray | None = None,
+        on_anchor: Callable[[Anchor], None] = lambda anchor: None,
     ) -> None:
         self._problem, self._method, self._budget = problem, method, budget
-        self._places, self._on_anchor, self._lanes = problem.places, on_anchor, lanes
-        self._anchors: dict[int, np.ndarray] = {}
+        self._places, self._on_anchor, self.anchors = problem.parameters, on_anchor, Anchors()
+        self._is_own = np.ones(len(self._places), bool) if is_own is None else is_own
+        self.anchors.limit = budget.kept // budget.series
 
-    def remember(self, point: int, vectors: np.ndarray) -> None:
-        """Offer an anchor's vectors to later multipoint subspaces. The oldest make room."""
-        self._anchors[int(point)] = vectors
-        if len(self._anchors) * self._budget.series > self._budget.kept:
-            del self._anchors[next(iter(self._anchors))]
+    def cover(self) -> None:
+        """Leave no point pending."""
+        for _ in self.steps():
+            pass
 
-    def cover(self, points: np.ndarray) -> None:
-        """Leave none of `points` pending."""
+    def steps(self) -> Iterator[None]:
+        """The same, with a pause after each piece of work."""
+        points = self._pending(np.arange(len(self._places)))
         if self._method == "pointwise":
-            for point in self._pending(points):
-                self._problem.anchor(point, None, expand=False)
+            for point in points:
+                if self._is_own[point]:
+                    next(self._problem.anchors(np.array([point]), None, expand=False))
+                    yield
         elif self._method == "multipoint":
-            self._cover_region(points)
+            yield from self._cover_region(points)
         else:
-            self._grow_regions(points)
+            yield from self._grow_regions(points)
 
     def _pending(self, points: np.ndarray) -> np.ndarray:
-        return points[self._problem.pending[points]]
+        return points[self._problem.pending[points] & self._is_own[points]]
 
     def _middle(self, points: np.ndarray) -> int:
         return points[geometry.middle(self._places[points])]
@@ -80,14 +87,15 @@ class Covering:
         places = self._places
         return points[geometry.spread(places[points], count, places[taken], places[region])]
 
-    def _grow_regions(self, points: np.ndarray) -> None:
+    def _grow_regions(self, points: np.ndarray) -> Iterator[None]:
         """The paper's way: one anchor claims all it can reach, then a random one of the rest."""
         random = np.random.default_rng(0)
         point = None
         while len(points := self._pending(points)):
             point = self._middle(points) if point is None else random.choice(points)
-            vectors = self._problem.anchor(point, None, expand=len(points) > 1)
-            others = self._pending(points)
+            (anchor,) = self._problem.anchors(np.array([point]), None, expand=len(points) > 1)
+            yield
+            vectors, others = anchor.vectors, self._pending(points)
             if not vectors.shape[1] or not len(others):
                 continue
             space = self._problem.subspace(vectors.shape[1])
@@ -96,26 +104,22 @@ class Covering:
             outwards, done = others[distances.argsort(kind="stable")], 0
             while len(shell := outwards[done : done + min(16 + done // 2, BATCH)]):
                 done += len(shell)
-                if self._problem.attempt(space, shell).excess.min() > 1:
+                if self._problem.attempt(space, shell, anchor).ratios.min() > 1:
                     break
 
-    def _cover_region(self, region: np.ndarray) -> None:
+    def _cover_region(self, region: np.ndarray) -> Iterator[None]:
         if not len(points := self._pending(region)):
             return
         if (nearby := self._nearby_anchors(points)) is not None:
-            self._fill(points, nearby)
+            yield from self._fill(points, nearby)
         points = self._pending(points)
         for half in geometry.divide(self._places[points], 2):
-            self._cover_region(points[half])
+            yield from self._cover_region(points[half])
 
     def _nearby_anchors(self, points: np.ndarray) -> np.ndarray | None:
         """The anchors to start a region with, or None if it has more than fit already."""
-        known, inside = np.array(list(self._anchors), int), self._places[points]
-        gaps = geometry.distances_to_box(self._places[known], inside)
-        ranking = np.lexsort([geometry.distances(self._places[known], inside.mean(axis=0)), gaps])
-        known, gaps = known[ranking], gaps[ranking]
-        sizes = np.cumsum([self._anchors[point].shape[1] for point in known])
-        is_near = gaps <= 0.1 * np.ptp(inside, axis=0).max()
+        known, gaps, sizes = self.anchors.around(self._places, points)
+        is_near = gaps <= 0.1 * np.ptp(self._places[points], axis=0).max()
         if len(points) > _PROBES and np.any(
             sizes[gaps == 0] > self._budget.basis - self._budget.series
         ):
@@ -123,75 +127,52 @@ class Covering:
         is_wanted = is_near | (sizes <= self._budget.basis // 4)
         return known[is_wanted & (sizes <= max(0.8 * self._budget.basis, self._budget.series))]
 
-    def _fill(self, region: np.ndarray, anchors: np.ndarray) -> None:
+    def _fill(self, region: np.ndarray, anchors: np.ndarray) -> Iterator[None]:
         """Add anchors where the subspace is worst, until it covers the region or is full."""
-        budget = self._budget
-        space = self._problem.subspace(budget.basis + budget.series)
-        scouts = Scouts(self._problem, space)
+        problem, budget = self._problem, self._budget
+        space = problem.subspace(budget.basis + budget.series)
+        pod = LocalPod(problem, space, self._pending)
         at_a_time = 1 if space.is_tall else max(1, 64 // budget.series)
         for start in range(0, len(anchors), at_a_time):
-            scouts.extend(
-                {point: self._anchors[point] for point in anchors[start : start + at_a_time]}
-            )
-        self._review(anchors, space)
+            pod.extend({point: self.anchors[point] for point in anchors[start : start + at_a_time]})
+        problem.review(anchors, space)
         suspects, visited = region[:0], anchors
         while len(points := self._pending(region)):
             room, batch = (budget.basis - space.size) // budget.series, self._batch(space)
             if space.size:
                 count = _TALL_PROBES if space.is_tall else max(_PROBES, batch)
                 probes = self._spread(points, count, visited, region)
-                suspects = scouts.failures(np.union1d(probes, suspects[:count]))
-                visited = np.concatenate([visited, probes[~self._problem.pending[probes]]])
+                suspects = pod.failures(np.union1d(probes, self._pending(suspects)[:count]))
+                visited = np.concatenate([visited, probes[~problem.pending[probes]]])
                 if not len(suspects):
-                    suspects = scouts.settle(self._pending(points))
+                    suspects = yield from pod.settle(self._pending(points))
                 suspects, points = self._pending(suspects), self._pending(points)
-                chosen = self._worst(suspects, visited, scouts.excess, space)
+                if space.is_tall:  # each decade that is missing takes a share of the anchors so far
+                    batch = int(min(batch, 1 + space.size * np.log10(pod.worst) / 4))
+                chosen = suspects[
+                    geometry.apart(self._places[suspects], batch, self._places[visited])
+                ]
             elif batch > 1:
                 chosen = self._spread(points, batch, visited, region)
             else:
                 chosen = np.array([self._middle(points)])
             if room < 1 and len(points) > 1:
                 return
-            scouts.extend(self._solve_anchors(space, chosen, expand=len(points) > 2))
-            self._review(chosen, space)
-            visited, suspects = np.concatenate([visited, chosen]), self._pending(suspects)
-
-    def _worst(
-        self, suspects: np.ndarray, visited: np.ndarray, excess: float, space: Subspace
-    ) -> np.ndarray:
-        count = self._batch(space)
-        if space.is_tall:  # each decade that is missing takes a share of the anchors so far
-            count = int(min(count, 1 + space.size * np.log10(excess) / 4))
-        return suspects[geometry.apart(self._places[suspects], count, self._places[visited])]
-
-    def _review(self, anchors: np.ndarray, space: Subspace) -> None:
-        if self._lanes and space.size:
-            self._lanes.review(anchors, space)
-
-    @property
-    def _lane_count(self) -> int:
-        return self._lanes.lane_count if self._lanes else 1
+            found = {}
+            for anchor in problem.anchors(chosen, space if space.size else None, len(points) > 2):
+                if anchor.vectors.shape[1]:
+                    found[anchor.point] = anchor.vectors
+                    self.anchors.add(anchor.point, anchor.vectors)
+                    self._on_anchor(anchor)
+            pod.extend(found)
+            problem.review(chosen, space)
+            visited = np.concatenate([visited, chosen])
+            yield
 
     def _batch(self, space: Subspace) -> int:
         """Where an anchor adds few vectors, one round of probes is worth several of them."""
         budget = self._budget
-        lanes = int(np.clip(budget.basis - space.size, 1, self._lane_count))
+        batch = int(np.clip(budget.basis - space.size, 1, self._problem.batch_size))
         if space.is_tall:
-            return lanes
-        return max(lanes, min(1 + space.size // (8 * budget.series), _ANCHORS_A_ROUND))
-
-    def _solve_anchors(
-        self, space: Subspace, points: np.ndarray, expand: bool
-    ) -> dict[int, np.ndarray]:
-        found, start = {}, space if space.size else None
-        while len(points):
-            together, points = np.split(points, [self._lane_count])
-            if self._lanes and len(together) > 1:
-                together = self._lanes.head_start(together, start, expand)
-            for point in together:
-                vectors = self._problem.anchor(point, start, expand)
-                if vectors.shape[1]:
-                    found[point] = vectors
-                    self.remember(point, vectors)
-                    self._on_anchor(point, vectors)
-        return found
+            return batch
+        return max(batch, min(1 + space.size // (8 * budget.series), _ANCHORS_A_ROUND))

@@ -33,10 +33,12 @@ def allowed_state_error(tol: float) -> float:
     return max(RESOLVABLE, AMPLIFICATION * tol)
 
 
-def error_ratios(errors: np.ndarray, sizes: np.ndarray, rtol: float | np.ndarray) -> np.ndarray:
+def error_ratios(
+    errors: np.ndarray, sizes: np.ndarray, rtol: float, least: float = SMALLEST
+) -> np.ndarray:
     """Each error over what is allowed, and 0 where there is no value."""
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.fmax(errors / (rtol * np.maximum(sizes, SMALLEST)), 0)
+        return np.fmax(errors / (rtol * np.maximum(sizes, least)), 0)
 
 
 def check_points(

@@ -9,9 +9,9 @@ from typing import Self, cast
 import numpy as np
 
 from ..errors import SolveError
-from ..linalg.eigen import Action, Search, dominant
+from ..linalg import engine
 from ..linalg.exponential import Exponential, extent
-from ..linalg.operator import Operator
+from ..linalg.operator import Action, Operator, Search
 from ..linalg.solvers import Solver
 from .eigenvalue_errors import corrected
 from .error_control import EPS
@@ -40,7 +40,8 @@ ZERO_WITHIN = 4
 _ZERO_CONDITION = 1e5
 """A rate that drowns in more rounding errors than this is unknown, rather than zero."""
 LEFT_VECTORS = 30
-WORK_VECTORS = _ESCALATION[-1][1] + 5 * _HARVEST + 4 * LEFT_VECTORS
+KRYLOV_VECTORS = _ESCALATION[-1][1] + 1
+WORK_VECTORS = KRYLOV_VECTORS + 5 * _HARVEST + 4 * LEFT_VECTORS
 
 
 class _Images(list[np.ndarray]):
@@ -214,7 +215,7 @@ class Finder(ABC):
 
         for action, width, restarts in self._transforms(weights, damping, tolerance, levels):
             search = Search(min(width, self.operator.size - 2), tolerance, restarts)
-            vectors, failure = dominant(
+            vectors, failure = engine().dominant(
                 self.solver.operator, partial(watched, action), self.traceless(start), search
             )
             if failure is None:
@@ -343,5 +344,7 @@ class SmallestModulus(Finder):
             self.traceless(vector)[:, None], tolerance * norm, transpose=self._is_transposed
         )
         if not solution.residuals[0] <= max(tolerance, 1e-6) * norm:
-            raise SolveError(f'inverting failed because of {solution.failure}. Try linear = "lu"')
+            raise SolveError(
+                f"inverting failed because of {solution.failure}. {self.solver.remedy(solution.failure)}"
+            )
         return self.traceless(solution.vectors[:, 0])

@@ -1,7 +1,7 @@
 """The steady-state problem in a subspace, whose first readout is the trace."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -69,85 +69,106 @@ def least_squares_first(
 
 def galerkin(space: Subspace, weights: np.ndarray) -> ReducedStates:
     """Solve (QᵀLQ − ττᵀ) q ∝ τ, where τ is the trace."""
-    trace = space.readouts[0] / np.linalg.norm(space.readouts[0])
-
-    def solve(matrices: np.ndarray, states: np.ndarray) -> np.ndarray:
-        adjoints = np.tile(space.readouts, (len(matrices), 1, 1))
-        # LAPACK reads a row-major matrix as its transpose, which saves every copy.
-        for matrix, state, adjoint in zip(matrices, states, adjoints, strict=True):
-            factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
-            state[:] = adjoint[0] = lapack.dgetrs(factors, pivots, trace, trans=1)[0]
-            lapack.dgetrs(factors, pivots, adjoint.T, overwrite_b=True)
-        return _at_least_pivots(adjoints - (adjoints @ trace)[..., None] * trace, matrices, states)
-
-    return _solved(space, weights, solve, [*space.projected(), -np.outer(trace, trace)], weights)
+    return _states(space, weights, is_galerkin=True)
 
 
 def least_squares(space: Subspace, weights: np.ndarray) -> ReducedStates:
     """Minimise ‖LQq‖ at unit trace τ·q, by solving ((LQ)ᵀLQ + ττᵀ) q ∝ τ."""
+    return _states(space, weights, is_galerkin=False)
+
+
+def _states(space: Subspace, weights: np.ndarray, is_galerkin: bool) -> ReducedStates:
     trace = space.readouts[0] / np.linalg.norm(space.readouts[0])
-
-    def solve(matrices: np.ndarray, states: np.ndarray) -> np.ndarray:
-        halves = np.tile(space.readouts, (len(matrices), 1, 1))
-        traces = np.empty_like(states)
-        for matrix, state, half, own in zip(matrices, states, halves, traces, strict=True):
-            factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
-            own[:] = np.nan if failed else lapack.dtrtrs(factor, trace, lower=True)[0]
-            state[:] = half[0] = lapack.dtrtrs(factor, own, lower=True, trans=1)[0]
-            lapack.dtrtrs(factor, half.T, lower=True, overwrite_b=True)
-        traces /= np.linalg.norm(traces, axis=1, keepdims=True)
-        halves -= (halves @ traces[..., None]) * traces[:, None]
-        return _at_least_pivots(halves, matrices, states)
-
-    gram, (first, second) = space.gram(), np.triu_indices(weights.shape[1])
-    terms = [
-        gram[j, k] + gram[k, j] if j < k else gram[j, k] for j, k in zip(first, second, strict=True)
-    ]
-    return _solved(
-        space,
-        weights,
-        solve,
-        [*terms, np.outer(trace, trace)],
-        weights[:, first] * weights[:, second],
-    )
-
-
-def _at_least_pivots(adjoints: np.ndarray, factors: np.ndarray, states: np.ndarray) -> np.ndarray:
-    """The adjoints' norms. A small pivot shows a slow mode even if ρ does not overlap it."""
-    norms = np.linalg.norm(adjoints, axis=2)
-    smallest = np.abs(np.einsum("pjj->pj", factors)).min(axis=1)
-    norms[:, 0] = np.maximum(norms[:, 0] / np.linalg.norm(states, axis=1), 0.1 / smallest)
-    return norms
-
-
-def _solved(
-    space: Subspace,
-    weights: np.ndarray,
-    solve: Callable[[np.ndarray, np.ndarray], np.ndarray],
-    terms: list[np.ndarray],
-    term_weights: np.ndarray,
-) -> ReducedStates:
-    """Share the points among the ranks. The last of the `terms` has weight 1."""
-    team = space.operator.team
-    mine = np.c_[term_weights, np.ones(len(weights))][np.array(team.share(len(weights)), int)]
-    coordinates = np.empty((len(mine), space.size))
-    sensitivities = np.empty((len(mine), len(space.readouts)))
+    right_sides = np.broadcast_to(trace, (len(weights), 1, space.size))
+    found = solve(space, weights, right_sides, is_galerkin, trace, space.readouts[1:])
+    states = given_states(space, weights, found.coordinates[:, 0])
     with np.errstate(all="ignore"):
-        for batch, matrices in weighted_sums(mine, np.array(terms)):
-            sensitivities[batch] = solve(matrices, coordinates[batch])
-    states = given_states(space, weights, team.concatenate(coordinates))
-    states.sensitivities[:] = np.nan_to_num(
-        team.concatenate(sensitivities), nan=np.inf, posinf=np.inf
-    )
+        # A small pivot shows a slow mode even if ρ does not overlap it.
+        own = found.adjoints[:, 0] / np.linalg.norm(found.coordinates[:, 0], axis=1)
+        found.adjoints[:, 0] = np.maximum(own, 0.1 / found.pivots[:, 0])
+    states.sensitivities[:] = np.where(np.isnan(found.adjoints), np.inf, found.adjoints)
     return states
 
 
-def weighted_sums(weights: np.ndarray, terms: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """Σ_k w_k terms[k] for each row w, a few rows at a time so that they stay in cache."""
-    step = max(4, _BATCH_ENTRIES // terms[0].size)
-    for start in range(0, len(weights), step):
-        batch = slice(start, start + step)
-        yield batch, (weights[batch] @ terms.reshape(len(terms), -1)).reshape(-1, *terms.shape[1:])
+class Solved(NamedTuple):
+    """Reduced solutions, one row a point, and NaN where the matrix is singular.
+
+    `pivots` has the smallest and the largest. `adjoints` has the norms of the traceless adjoint
+    solutions, for the first solution and then for each functional.
+    """
+
+    coordinates: np.ndarray
+    pivots: np.ndarray
+    adjoints: np.ndarray
+
+
+def solve(
+    space: Subspace,
+    weights: np.ndarray,
+    right_sides: np.ndarray,
+    is_galerkin: bool = False,
+    trace: np.ndarray | None = None,
+    functionals: np.ndarray | None = None,
+    ridge: float = 0,
+) -> Solved:
+    """Solve with QᵀAQ − ττᵀ, or else with (AQ)ᵀAQ + ττᵀ, sharing the points among the ranks.
+
+    `right_sides` have the shape (points, columns, size). A `ridge` is relative to the diagonal.
+    """
+    team, size = space.operator.team, space.size
+    mine = np.array(team.share(len(weights)), int)
+    first, second = np.triu_indices(weights.shape[1])
+    terms = space.projected() if is_galerkin else space.normal_terms()
+    factors = weights[mine] if is_galerkin else weights[mine][:, first] * weights[mine][:, second]
+    if trace is not None:
+        terms = np.concatenate([terms, [np.outer(trace, -trace if is_galerkin else trace)]])
+        factors = np.c_[factors, np.ones(len(mine))]
+    given = (
+        np.zeros((0, size))
+        if functionals is None or trace is None
+        else np.vstack([trace, functionals, trace])
+    )
+    found = Solved(
+        np.ascontiguousarray(right_sides[mine]),
+        np.empty((len(mine), 2)),
+        np.empty((len(mine), len(given[1:]))),
+    )
+    step = max(4, _BATCH_ENTRIES // size**2)  # so that the matrices stay in cache
+    for batch in (slice(start, start + step) for start in range(0, len(mine), step)):
+        matrices = (factors[batch] @ terms.reshape(len(terms), -1)).reshape(-1, size, size)
+        diagonals, adjoints = np.einsum("pjj->pj", matrices), np.tile(given, (len(matrices), 1, 1))
+        diagonals *= 1 + ridge
+        for arrays in zip(matrices, found.coordinates[batch], adjoints, strict=True):
+            (_by_lu if is_galerkin else _by_cholesky)(*arrays)
+        found.pivots[batch] = np.c_[np.abs(diagonals).min(axis=1), np.abs(diagonals).max(axis=1)]
+        if len(given):
+            with np.errstate(all="ignore"):
+                own = (
+                    np.broadcast_to(given[-1], diagonals.shape) if is_galerkin else adjoints[:, -1]
+                )
+                own = own / np.linalg.norm(own, axis=1, keepdims=True)
+                adjoints -= (adjoints @ own[..., None]) * own[:, None]
+                found.adjoints[batch] = np.linalg.norm(adjoints[:, :-1], axis=2)
+    return Solved(*map(np.concatenate, zip(*team.gather(found), strict=True)))
+
+
+# LAPACK reads a row-major matrix as its transpose, which saves every copy.
+def _by_lu(matrix: np.ndarray, x: np.ndarray, adjoints: np.ndarray) -> None:
+    factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
+    lapack.dgetrs(factors, pivots, x.T, trans=1, overwrite_b=True)
+    if len(adjoints):
+        adjoints[0] = x[0]
+        lapack.dgetrs(factors, pivots, adjoints.T, overwrite_b=True)
+
+
+def _by_cholesky(matrix: np.ndarray, x: np.ndarray, adjoints: np.ndarray) -> None:
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+    lapack.dpotrs(factor, x.T, lower=True, overwrite_b=True)
+    if failed:
+        x[:] = np.nan
+    if len(adjoints):  # half a solve gives their norms
+        adjoints[0] = x[0]
+        lapack.dtrtrs(factor, adjoints.T, lower=True, overwrite_b=True)
 
 
 def given_states(space: Subspace, weights: np.ndarray, coordinates: np.ndarray) -> ReducedStates:

@@ -1,84 +1,20 @@
-"""Scaled unknowns, x = D z, in which a small residual vouches for the small entries too.
+"""Solves that are right in every entry: iterative refinement in scales that it finds itself."""
 
-D is diagonal, with the size that each entry of x has. So z is of order 1 throughout, and solves
-D⁻¹AD z = D⁻¹b. `Componentwise` finds D as it solves.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg import engine
 from ..linalg.operator import Operator
+from ..linalg.scalable import ScalableFamily
 from ..linalg.solvers import Solver
-from ..parallel import Team
 from .error_control import EPS
 
-NEGLIGIBLE = 1e-38
-"""No entry is scaled by less than this much of the largest."""
-_DECAY = 0.1
-"""A scale is at least this much of its neighbours', or an accidental zero would blow its row up."""
 _MAX_STEPS, _SAMPLES = 12, 3
 _STEP_ACCURACY, _SAMPLE_ACCURACY = 1e-9, 1e-3
-
-
-class ScalableFamily:
-    """This rank's rows of the terms of A(w). Scales and vectors are whole on every rank.
-
-    Each row of `traces` is a functional that the range of A lacks, and gets a border.
-    """
-
-    def __init__(self, team: Team, terms: Sequence[sp.csr_array], traces: np.ndarray) -> None:
-        self.team, self._terms, self.traces = team, terms, traces
-        self.size = traces.shape[1]
-        self.rows = team.share(self.size)
-        self.own = slice(self.rows.start, self.rows.stop)
-
-    def _absolute(self, weights: np.ndarray) -> sp.csr_array:
-        parts = (abs(w) * abs(term) for w, term in zip(weights, self._terms, strict=True) if w)
-        return sum(parts, sp.csr_array((len(self.rows), self.size)))
-
-    def magnitudes(self, weights: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        """|A||x| in this rank's rows, for one x or a column for each row of `weights`."""
-        pairs = zip(self._terms, np.abs(weights).T, strict=True)
-        return np.sum([abs(term) @ np.abs(vector) * weight for term, weight in pairs], axis=0)
-
-    def scale_for(self, weights: np.ndarray, sizes: np.ndarray, floor: float = 0) -> np.ndarray:
-        """A scale for entries of these sizes, under which no row of A(w) grows much."""
-        scale = np.maximum(sizes, max(floor, NEGLIGIBLE * sizes.max(), 1e-200))
-        matrix = self._absolute(weights)
-        shares = _DECAY / np.maximum(matrix.sum(axis=1), 1e-300)
-        while True:
-            lifted = self.team.concatenate(shares * (matrix @ scale))
-            if np.all(lifted <= 2 * scale):
-                return np.maximum(scale, lifted)
-            scale = np.maximum(scale, lifted)
-
-    def pins(self, scale: np.ndarray) -> np.ndarray:
-        """The rows of the border. Rounding errors end up there, so they are the largest."""
-        return np.abs(self.traces * scale).argmax(axis=1)
-
-    def scaled(self, term: sp.csr_array, scale: np.ndarray) -> sp.csr_array:
-        """D⁻¹TD, for this rank's rows of T."""
-        ratios = scale[term.indices] / np.repeat(scale[self.own], np.diff(term.indptr))
-        return sp.csr_array((term.data * ratios, term.indices, term.indptr), term.shape)
-
-    def operator(self, scale: np.ndarray) -> Operator:
-        """D⁻¹A(w)D, with each scaled trace over its largest entry subtracted from that row."""
-        border = sp.lil_array((len(self.rows), self.size)) if len(self.traces) else None
-        for pin, trace in zip(self.pins(scale), self.traces * scale, strict=True):
-            if border is not None and pin in self.rows:
-                columns = np.flatnonzero(trace)
-                border[[pin - self.rows.start], columns] = -trace[columns] / trace[pin]
-        terms = (self.scaled(term, scale) for term in self._terms)
-        rows = None if border is None else sp.csr_array(border)
-        operator = engine().operator(self.team, self.size, terms, rows)
-        operator.is_scaled = True
-        return operator
 
 
 @dataclass(frozen=True)
@@ -99,6 +35,11 @@ class Sampled:
         rounding = EPS * (abs(functionals) @ np.abs(self.vector))
         return changes[:, 0] + 3 * np.sqrt(np.mean(changes[:, 1:] ** 2, axis=1)) + rounding
 
+    def blurred(self, doubt: np.ndarray) -> Self:
+        return replace(
+            self, deviations=self.deviations + np.outer(doubt, np.arange(1 + _SAMPLES) > 0)
+        )
+
     def entry_errors(self) -> np.ndarray:
         return self.errors(sp.eye_array(len(self.vector), format="csr"))
 
@@ -111,7 +52,7 @@ class Componentwise:
     """
 
     def __init__(self, family: ScalableFamily, make_solver: Callable[[Operator], Solver]) -> None:
-        self._family, self._make_solver, self._team = family, make_solver, family.team
+        self.family, self._make_solver, self._team = family, make_solver, family.team
         self._stack = ExitStack()
         self._scale, self._weights = np.zeros(0), np.zeros(0)
         self._solver = self._rescaled(np.ones(family.size))
@@ -119,13 +60,13 @@ class Componentwise:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self._stack.close()
+    def __exit__(self, *exception: Any) -> None:
+        self._stack.__exit__(*exception)
 
     def _rescaled(self, scale: np.ndarray) -> Solver:
         self._stack.close()
         self._scale, self._weights = scale / scale.max(), np.zeros(0)
-        return self._make_solver(self._stack.enter_context(self._family.operator(self._scale)))
+        return self._make_solver(self._stack.enter_context(self.family.operator(self._scale)))
 
     def _moved(self, weights: np.ndarray) -> Solver:
         if not np.array_equal(weights, self._weights):
@@ -143,7 +84,7 @@ class Componentwise:
 
         `doubts` are the source's own deviations. Both have this rank's rows.
         """
-        family, own = self._family, self._family.own
+        family, own = self.family, self.family.own
         if not self._solver.is_direct and self._scale.min() < 1:
             self._solver = self._rescaled(np.ones(family.size))  # another point's would stall it
         x, previous = np.zeros(family.size), np.inf
@@ -182,7 +123,7 @@ class Componentwise:
         self, weights: np.ndarray, source: np.ndarray | None, x: np.ndarray
     ) -> np.ndarray:
         """In the scaled, bordered equations."""
-        family, scale = self._family, self._scale
+        family, scale = self.family, self._scale
         residual = -self._solver.operator.apply(weights, (x / scale)[family.own])
         if source is not None:
             return residual + source / scale[family.own]
@@ -192,7 +133,7 @@ class Componentwise:
 
     def _defect(self, residual: np.ndarray, terms: np.ndarray, source: np.ndarray | None) -> float:
         """The largest residual beside its row's terms, away from the border."""
-        family = self._family
+        family = self.family
         terms = terms + (0 if source is None else np.abs(source) / self._scale[family.own])
         ratios = np.abs(residual) / np.maximum(terms, 1e-300)
         ratios[
@@ -217,7 +158,7 @@ class Componentwise:
         doubts: np.ndarray | None,
         x: np.ndarray,
     ) -> Sampled | None:
-        family, scale = self._family, self._scale[self._family.own, None]
+        family, scale = self.family, self._scale[self.family.own, None]
         self._moved(weights)
         terms = family.magnitudes(weights, x) + (0 if source is None else np.abs(source))
         noise = np.random.default_rng(family.rows.start).standard_normal((len(terms), _SAMPLES))

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from math import comb
 
 import numpy as np
 
+from ..linalg.operator import Operator
 from ..linalg.solvers import Solver
 from .basis import Basis, padded
 
@@ -74,21 +76,13 @@ def expand(
     terms = [basis.extend(state[:, None])]
     block = state[:, None]
     for degree in range(1, len(levels)):
-        used = np.flatnonzero(directions.any(axis=0)).tolist()
-        images = {k: operator.apply_term(k, block) for k in used}
-        sources = np.zeros((len(block), len(levels[degree])), order="F")
-        for direction, step in zip(directions, np.eye(len(directions), dtype=int), strict=True):
-            lower, upper = shifted_positions(levels[degree - 1], tuple(step), levels[degree])
-            for k in np.flatnonzero(direction).tolist():
-                sources[:, upper] -= direction[k] * images[k][:, lower]
-        norms = operator.team.norms(sources)
-        if not 0 < norms.max() < _OVERFLOWING:
+        sources = _sources(operator, block[:, None], directions, *levels[degree - 1 : degree + 1])[
+            :, 0
+        ]
+        corrections = _solved(solver, sources, accuracy)
+        if corrections is None or not operator.team.norms(corrections).any():
             break
-        solution = solver.solve(sources, accuracy * norms)
-        # The vectors only propose a basis, so one at the limit of rounding is still of use.
-        if np.any(solution.residuals > max(1e-4, accuracy) * norms):
-            break
-        latest = basis.extend(solution.vectors)
+        latest = basis.extend(corrections)
         if plain:
             latest[0] = 0
         else:
@@ -101,7 +95,82 @@ def expand(
     return Series(basis, stacked, np.array(powers, int).reshape(len(powers), len(directions)))
 
 
-def shifted_positions(
+def expand_with_slopes(
+    solver: Solver,
+    slopes: Operator,
+    state: np.ndarray,
+    directions: np.ndarray,
+    order: Order,
+    *,
+    accuracy: float,
+    orthogonal: bool,
+) -> np.ndarray:
+    """The paper's ρ⁽ᵅ·⁰⁾ and ρ⁽ᵅ·¹⁾ around the solver's point, with the shape (rows, kinds, α).
+
+    Kind 0 is the series of the state, and kind 1 + t its derivative along term t of `slopes`:
+    L₀σ⁽ᵅ⁾ = −Σ_k L_k σ⁽ᵅ⁻ᵉᵏ⁾ − D_t ρ⁽ᵅ⁾. The corrections are traceless, or
+    `orthogonal` to the state as in the paper. The series ends early if a solve fails.
+    """
+    operator, levels = solver.operator, monomials(order, len(directions))
+    unit = state / operator.team.norms(state) if orthogonal else None
+    found = [np.zeros((len(state), 1 + slopes.term_count, 0))]
+    for lower, level in pairwise([[], *levels]):
+        block = _sources(operator, found[-1], directions, lower, level)
+        if (
+            own := _solved(solver, block[:, 0], accuracy, unit) if lower else state[:, None]
+        ) is None:
+            break
+        block[:, 0] = own
+        for term in range(slopes.term_count):
+            block[:, 1 + term] -= slopes.apply_term(term, own)
+        sources = block[:, 1:].reshape(len(state), slopes.term_count * len(level))
+        if (derivatives := _solved(solver, sources, accuracy, unit)) is None:
+            break
+        block[:, 1:] = derivatives.reshape(block[:, 1:].shape)
+        found.append(block)
+    return np.concatenate(found, axis=2)
+
+
+def _sources(
+    operator: Operator,
+    block: np.ndarray,
+    directions: np.ndarray,
+    lower: Sequence[Powers],
+    upper: Sequence[Powers],
+) -> np.ndarray:
+    """−Σ_k L_k x⁽ᵅ⁻ᵉᵏ⁾ for the α of `upper`, from those of `lower`, as (rows, kinds, α)."""
+    rows, kinds, _ = block.shape
+    sources, flat = (
+        np.zeros((rows, kinds, len(upper)), order="F"),
+        block.reshape(rows, kinds * len(lower)),
+    )
+    steps = np.eye(len(directions), dtype=int)
+    for term in np.flatnonzero(directions.any(axis=0)).tolist() if lower else ():
+        images = operator.apply_term(term, flat).reshape(block.shape)
+        for k in np.flatnonzero(directions[:, term]):
+            below, above = _shifted_positions(lower, tuple(steps[k]), upper)
+            sources[..., above] -= directions[k, term] * images[..., below]
+    return sources
+
+
+def _solved(
+    solver: Solver, sources: np.ndarray, accuracy: float, unit: np.ndarray | None = None
+) -> np.ndarray | None:
+    """L₀⁻¹ on columns, made orthogonal to a `unit` vector if one is given. None if that fails."""
+    team = solver.operator.team
+    if not (norms := team.norms(sources)).max(initial=0) < _OVERFLOWING:
+        return None
+    vectors, needed = np.zeros_like(sources), norms > 0
+    if needed.any():
+        solution = solver.solve(sources[:, needed], accuracy * norms[needed])
+        # The vectors only propose a basis, so one at the limit of rounding is still of use.
+        if np.any(solution.residuals > max(1e-4, accuracy) * norms[needed]):
+            return None
+        vectors[:, needed] = solution.vectors
+    return vectors if unit is None else vectors - np.outer(unit, team.sum(unit @ vectors))
+
+
+def _shifted_positions(
     lower: Sequence[Powers], step: Powers, upper: Sequence[Powers]
 ) -> tuple[list[int], list[int]]:
     """The positions in `lower` and `upper` of the pairs of exponents that differ by `step`."""
@@ -122,7 +191,7 @@ def _deflated(
             break
         earlier = terms[degree - gap]
         for step in levels[gap]:
-            lower, upper = shifted_positions(levels[degree - gap], step, levels[degree])
+            lower, upper = _shifted_positions(levels[degree - gap], step, levels[degree])
             multiples.append(np.zeros(latest.shape))
             multiples[-1][: len(earlier), upper] = earlier[:, lower]
     if not multiples:

@@ -21,7 +21,7 @@ class Subspace:
         self.readouts = np.zeros((functionals.shape[1], 0))
         self._image_storage = np.empty((capacity, operator.term_count, len(operator.rows)))
         self._projected = np.zeros((operator.term_count, 0, 0))
-        self._gram = np.zeros((0, 0))
+        self._gram, self._normal = np.zeros((0, 0)), np.zeros((0, 0, 0))
 
     @property
     def size(self) -> int:
@@ -86,17 +86,40 @@ class Subspace:
             self._gram = grown
         return self._gram.reshape((self.size, self.operator.term_count) * 2).transpose(1, 3, 0, 2)
 
+    def normal_terms(self) -> np.ndarray:
+        """The coefficients of w_j w_k, for j ≤ k, in (AQ)ᵀAQ."""
+        if self._normal.shape[1] != self.size:
+            gram, pairs = self.gram(), zip(*np.triu_indices(self.operator.term_count), strict=True)
+            self._normal = np.array(
+                [gram[j, k] + gram[k, j] if j < k else gram[j, k] for j, k in pairs]
+            )
+        return self._normal
+
+    def image_overlaps(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(AQ)ᵀb, for b with the shape (points or 1, columns, rows)."""
+        overlaps = self.operator.team.sum(rows.reshape(-1, rows.shape[2]) @ self.images.T)
+        return (overlaps.reshape(*rows.shape[:2], self.size, -1) @ weights[:, None, :, None])[
+            ..., 0
+        ]
+
     def apply(self, weights: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """Σ_k w_k T_k Q q as a row, for each row w and q."""
         return (coordinates[:, :, None] * weights[:, None]).reshape(len(weights), -1) @ self.images
 
-    def residual_norms(self, weights: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
-        """‖Σ_k w_k T_k Q q‖, formed in the full space, for each row w and q."""
+    def residual_norms(
+        self, weights: np.ndarray, coordinates: np.ndarray, *sources: tuple[np.ndarray, np.ndarray]
+    ) -> np.ndarray:
+        """‖Σ_k w_k T_k Q q + b‖, formed in the full space, for each row w and q.
+
+        Each source adds to b its coordinates, one row a point, times its rows.
+        """
         squares, images = np.zeros(len(weights)), self.images
         for start in range(0, len(weights), _POINTS_AT_A_TIME):
             batch = slice(start, start + _POINTS_AT_A_TIME)
             mixing = (coordinates[batch, :, None] * weights[batch, None]).reshape(-1, len(images))
             for row in range(0, images.shape[1], _ROWS_AT_A_TIME):
                 residuals = mixing @ images[:, row : row + _ROWS_AT_A_TIME]
+                for factors, vectors in sources:
+                    residuals += factors[batch] @ vectors[:, row : row + _ROWS_AT_A_TIME]
                 squares[batch] += np.einsum("pr,pr->p", residuals, residuals)
         return np.sqrt(self.operator.team.sum(squares))

@@ -1,16 +1,14 @@
 """Subspaces for a steady state ρ and its derivatives σ, and the reduced equation Lσ = −Dρ."""
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy.linalg import lapack
 
 from ..linalg.operator import Operator
+from . import reduced
 from .basis import padded
-from .reduced import weighted_sums
 from .subspace import Subspace
 
-_POINTS_AT_A_TIME, _ROWS_AT_A_TIME = 128, 4096
+Mixture = dict[int, np.ndarray]
+"""Dρ: for each term of D, the state's coordinates times its weight, one row a point."""
 
 
 class TangentSpace:
@@ -96,78 +94,30 @@ class TangentSpace:
             grown[:rows, columns:] = team.sum(images[:rows] @ sources[columns:].T)
         return self._crossed[slope, term]
 
-    def least_squares(
-        self, slopes: list[int], weights: np.ndarray, mixtures: list[dict[int, np.ndarray]]
-    ) -> np.ndarray:
-        """Minimise ‖LQx + Dρ‖² + (τ·x)², where τ is the trace, for slopes that share a part.
+    def solve(
+        self, slopes: list[int], weights: np.ndarray, mixtures: list[Mixture], is_galerkin: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Coordinates x and full-space residuals, by point and slope, for slopes that share a part.
 
-        A slope's mixture has, for each term of D, the state's coordinates times its weight. Like
-        `weights` they have one row a point. The result has the shape (points, slopes, size).
+        Galerkin is the paper's (QᵀLQ − ττᵀ) x = −QᵀDρ, where τ is the trace. Otherwise x minimises
+        the residual, whose square is ‖LQx + Dρ‖² + (τ·x)².
         """
-        part = self.part(slopes[0])
+        part, team = self.part(slopes[0]), self.operator.team
+        trace = part.readouts[0] / self._trace_norm
         right_sides = np.zeros((len(weights), len(slopes), part.size))
         for column, (slope, mixture) in enumerate(zip(slopes, mixtures, strict=True)):
             for term, states in mixture.items():
-                overlaps = (states @ self._cross(slope, term).T).reshape(len(states), part.size, -1)
-                right_sides[:, column] -= np.einsum("pik,pk->pi", overlaps, weights)
-        gram, (first, second) = part.gram(), np.triu_indices(weights.shape[1])
-        pairs = zip(first, second, strict=True)
-        terms = [gram[j, k] + gram[k, j] if j < k else gram[j, k] for j, k in pairs]
-
-        def solve(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:
-            factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
-            return block * np.nan if failed else lapack.dpotrs(factor, block, lower=True)[0]
-
-        return self._solved(part, solve, terms, weights[:, first] * weights[:, second], right_sides)
-
-    def galerkin(
-        self, slopes: list[int], weights: np.ndarray, mixtures: list[dict[int, np.ndarray]]
-    ) -> np.ndarray:
-        """Solve the paper's (QᵀLQ − ττᵀ) x = −QᵀDρ. The arguments are those of `least_squares`."""
-        part = self.part(slopes[0])
-        right_sides = np.zeros((len(weights), len(slopes), part.size))
-        for column, mixture in enumerate(mixtures):
-            for term, states in mixture.items():
-                right_sides[:, column] += states @ part.basis.overlaps(self._source(term).T).T
-
-        def solve(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:
-            factors, pivots, _ = lapack.dgetrf(matrix.T, overwrite_a=True)
-            return lapack.dgetrs(factors, pivots, block, trans=1)[0]
-
-        return self._solved(part, solve, list(part.projected()), -weights, right_sides)
-
-    def _solved(
-        self,
-        part: Subspace,
-        solve: Callable[[np.ndarray, np.ndarray], np.ndarray],
-        terms: list[np.ndarray],
-        term_weights: np.ndarray,
-        right_sides: np.ndarray,
-    ) -> np.ndarray:
-        """Solve with Σ w_k terms[k] + ττᵀ, sharing the points among the ranks."""
-        team, trace = self.operator.team, part.readouts[0] / self._trace_norm
-        mine = np.array(team.share(len(right_sides)), int)
-        found, weights = right_sides[mine], np.c_[term_weights[mine], np.ones(len(mine))]
-        for batch, matrices in weighted_sums(weights, np.array([*terms, np.outer(trace, trace)])):
-            for matrix, block in zip(matrices, found[batch], strict=True):
-                block[:] = solve(matrix, block.T).T
+                if is_galerkin:
+                    right_sides[:, column] -= states @ part.basis.overlaps(self._source(term).T).T
+                else:
+                    found = (states @ self._cross(slope, term).T).reshape(
+                        len(states), part.size, -1
+                    )
+                    right_sides[:, column] -= np.einsum("pik,pk->pi", found, weights)
+        found = reduced.solve(part, weights, right_sides, is_galerkin, trace).coordinates
         found[~(np.abs(found) < 1e50)] = 0
-        return team.concatenate(found)
-
-    def residual_norms(
-        self, slope: int, weights: np.ndarray, mixture: dict[int, np.ndarray], found: np.ndarray
-    ) -> np.ndarray:
-        """‖LQx + Dρ‖ formed in the full space, with the trace of Qx as one more component."""
-        part, team, squares = self.part(slope), self.operator.team, np.zeros(len(weights))
-        images, sources = part.images, {term: self._source(term) for term in mixture}
-        for start in range(0, len(weights), _POINTS_AT_A_TIME):
-            batch = slice(start, start + _POINTS_AT_A_TIME)
-            mixing = (found[batch, :, None] * weights[batch, None]).reshape(-1, len(images))
-            for row in range(0, images.shape[1], _ROWS_AT_A_TIME):
-                rows = slice(row, row + _ROWS_AT_A_TIME)
-                residuals = mixing @ images[:, rows]
-                for term, states in mixture.items():
-                    residuals += states[batch] @ sources[term][:, rows]
-                squares[batch] += np.einsum("pr,pr->p", residuals, residuals)
-        traces = found @ part.readouts[0] / self._trace_norm
-        return team.broadcast(np.sqrt(team.sum(squares) + traces**2))
+        norms = [
+            part.residual_norms(weights, x, *((c, self._source(t)) for t, c in mixture.items()))
+            for x, mixture in zip(found.swapaxes(0, 1), mixtures, strict=True)
+        ]
+        return found, team.broadcast(np.hypot(np.transpose(norms), found @ trace))

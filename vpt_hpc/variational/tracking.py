@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from ..errors import SolveError
 from . import geometry
+from .anchors import Anchors
 from .eigenvalue_refinement import Refiner
 from .finders import Finder
 from .ritz import Leader, leader, ritz_error
@@ -24,8 +25,6 @@ _SNAPSHOT_MARGIN = 0.3
 _TOO_ROUGH = 0.05
 """From a guess with a residual above this much of the damping, no mode can be told to lead."""
 _SKETCH, _SAME_MODE = 24, 0.7
-
-Anchors = dict[int, np.ndarray]
 
 
 class Tracker:
@@ -48,7 +47,7 @@ class Tracker:
         self._finder, self._weights, self._damping, self._places = finder, weights, damping, places
         self._allowed, self._capacity, self._on_answer = tol * damping, capacity, on_answer
         self._rtol, self._refiner = rtol, Refiner(finder, rtol, recycles=capacity > 0)
-        self.reasons: dict[int, str] = {}
+        self._reasons: dict[int, str] = {}
         self._pending = np.zeros(len(places), bool)
         self._surveyed = np.zeros(len(places), bool)
         self._rates = np.full(len(places), np.nan)
@@ -56,7 +55,8 @@ class Tracker:
         rows = finder.operator.rows
         self._sketching = np.random.default_rng(rows.start).standard_normal((_SKETCH, len(rows)))
 
-    def track(self, points: np.ndarray) -> None:
+    def track(self, points: np.ndarray) -> dict[int, str]:
+        """Returns why each point failed that did."""
         finder = self._finder
         self._pending[points] = True
         for point in points:
@@ -71,7 +71,8 @@ class Tracker:
                     del space  # before the next one is built
             except SolveError as error:
                 self._flag(point, error)
-        self._cover(points[self._pending[points]], {})
+        self._cover(points[self._pending[points]], Anchors())
+        return self._reasons
 
     def _at(self, point: int) -> tuple[np.ndarray, float, float]:
         return self._weights[point], self._damping[point], self._allowed[point]
@@ -97,18 +98,17 @@ class Tracker:
 
     def _flag(self, point: int, error: SolveError) -> None:
         self._pending[point], self._surveyed[point] = False, True
-        self._rates[point], self.reasons[int(point)] = np.nan, str(error)
+        self._rates[point], self._reasons[int(point)] = np.nan, str(error)
 
     def _cover(self, region: np.ndarray, anchors: Anchors) -> None:
         """Settle a region in one subspace, or its halves in their own once that is full."""
         if not len(region) or self._fill(region, anchors):
             return
-        known = np.array(list(anchors))
         for half in geometry.divide(self._places[region], 2):
-            gaps = geometry.distances_to_box(self._places[known], self._places[region[half]])
-            nearest = known[gaps.argsort(kind="stable")]
-            fits = np.cumsum([anchors[p].shape[1] for p in nearest]) <= 0.7 * self._capacity
-            self._cover(region[half], {point: anchors[point] for point in nearest[fits]})
+            if len(half):
+                nearest, _, sizes = anchors.around(self._places, region[half])
+                kept = nearest[sizes <= 0.7 * self._capacity]
+                self._cover(region[half], Anchors({point: anchors[point] for point in kept}))
 
     def _fill(self, region: np.ndarray, anchors: Anchors) -> bool:
         space = self._finder.subspace(self._capacity + 20)

@@ -1,7 +1,6 @@
 """The corrections around one point: solved together, then held whole by each rank."""
 
 from collections.abc import Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,45 +8,48 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from symmetry.sector import Orbits
-
-from ...errors import InputError, SolveError, TooLargeError, unknown_name
+from ...errors import InputError, SolveError, unknown_name
 from ...linalg import scipy_engine
 from ...linalg.operator import Operator
-from ...machine import format_size
 from ...models.model import Model, needed_parameters
 from ...parallel import Team
+from ...problems.steady.problem import SteadyProblem
+from ...problems.steady.task import grid_for, prepare
+from ...runtime.driver import Context, running
+from ...runtime.options import Options
+from ...runtime.plan import Resources, make_plan
+from ...runtime.workload import check_order
 from ...variational import series
 from ...variational.subspace import Subspace
-from ..grid import make_grid
-from ..groups import grouped
-from ..options import Options
-from ..plan import Resources
-from ..readout import trace_functional
-from ..steady import SteadyProblem, make_solver
-from ..task import Task, one_blas_thread, prepare, shared_orbits, steady_operator
 from .variables import Variables, fitted_slopes
 
-_MAX_TERMS = 2000
 _ROUNDING = 1e-10
 
 
-class Family:
+class Neighbourhood:
     """L(ε) in its sector, as weights `origin + ε @ directions` of the task's terms."""
 
     def __init__(
         self, model: Model, point: Any, vary: Any, options: Options, resources: Resources
     ) -> None:
-        if not isinstance(model, Model):
-            raise InputError(f"The model must be a vpt.Model, not {type(model).__name__}.")
-        grid = make_grid(point, needed_parameters(model), model.parameters)
+        grid = grid_for(model, point, {})
         if grid.sizes:
             raise InputError("expand takes one number for each parameter. Evaluate it on a grid.")
         centre = {name: float(column[0]) for name, column in grid.values.items()}
         self.model, self.variables = model, Variables(model, centre, _names(vary, model))
         pointwise = replace(options, method="pointwise", order=None)
-        self.task: Task = prepare(model, self.variables.probes, {}, pointwise, resources)
-        weights = self.task.liouvillian.weights
+        task = prepare(model, self.variables.probes, {}, pointwise, resources)
+        names, order, costs = self.variables.names, options.order or 0, task.costs
+        check_order(order, len(names), f"the series has the variables {list(names)}")
+        copies = 4 + 2 * len(task.liouvillian.mixing)  # terms and span, each with a subspace
+        held = (
+            copies * series.series_size(order, len(names)) * costs.vector_bytes(1)
+            + 12 * costs.nonzeros
+        )
+        remedy = "Every rank holds the whole expansion. Lower the order, or use sweep. "
+        work = replace(task.workload, rank_bytes=held, remedy=remedy)
+        self.task = replace(task, plan=make_plan(task.sector, costs, work, pointwise, resources))
+        weights = task.liouvillian.weights
         self.origin = weights[0]
         self.directions = fitted_slopes(self.variables.probe_steps(), weights - self.origin)
         if not self.directions.any():
@@ -58,7 +60,7 @@ class Family:
 
     def identity(self) -> dict[str, Any]:
         """What two families must share for the vectors of one to serve the other."""
-        variables, sector = self.variables, self.task.sector
+        variables = self.variables
         return {
             "Model object": self.model,
             "variables": (variables.vary, variables.names),
@@ -67,21 +69,17 @@ class Family:
                 for name, value in variables.centre.items()
                 if name not in variables.vary
             },
-            "symmetry": (sorted(sector.group.tolist()), [odd.tolist() for odd in sector.odd or ()]),
+            "symmetry": self.task.sector.key,
         }
-
-    @cached_property
-    def orbits(self) -> Orbits:
-        return Orbits(self.task.sector)
 
     @cached_property
     def operator(self) -> Operator:
         """The terms in this process alone, which leaves nothing to close."""
-        terms = map(self.orbits.block, self.task.liouvillian.terms)
-        return scipy_engine.ENGINE.operator(Team(), self.orbits.size, terms, None)
+        terms = self.task.sector.basis.matrices(self.task.liouvillian)
+        return scipy_engine.ENGINE.operator(Team(), self.task.sector.size, terms, None)
 
     def subspace(self, blocks: list[np.ndarray]) -> Subspace:
-        trace = trace_functional(self.orbits).toarray().T
+        trace = self.task.sector.basis.traces().T
         space = Subspace(self.operator, trace, sum(block.shape[1] for block in blocks))
         for block in blocks:
             space.extend(block)
@@ -90,10 +88,11 @@ class Family:
 
 @dataclass(frozen=True)
 class Corrections:
-    """Column n of `terms` is ρ⁽ᵅ⁾ Π units^α, for α = `powers[n]`, which keeps it in range.
+    """The series at one point. Column n of `terms` is ρ⁽ᵅ⁾ Π units^α, for α = `powers[n]`.
 
-    `span` is an orthonormal basis of the terms that has not lost what they lose to rounding.
-    `sensitivity` is the error of the state that a residual of one damping scale can hide.
+    The units keep it in range. `span` is an orthonormal basis of the terms that has not
+    lost what they lose to rounding. `sensitivity` is the error of the state that a residual of
+    one damping scale can hide.
     """
 
     powers: np.ndarray
@@ -118,50 +117,35 @@ def _names(vary: Any, model: Model) -> list[str]:
     return list(names)
 
 
-def check_order(family: Family, order: series.Order) -> None:
-    names, task = family.variables.names, family.task
-    if not isinstance(order, int) and len(order) != len(names):
-        raise InputError(
-            f"order has {len(order)} entries, but the series has the variables {list(names)}. "
-            "Give one for each, or a single number."
-        )
-    if (size := series.series_size(order, len(names))) > _MAX_TERMS:
-        raise TooLargeError(f"That order has {size:,} terms, past {_MAX_TERMS:,}. Lower it.")
-    copies = 4 + 2 * len(task.liouvillian.terms)  # terms and span, each with a subspace
-    needed = task.plan.memory + copies * size * task.costs.vector_bytes(1)
-    needed += 12 * task.costs.nonzeros
-    if needed > task.plan.memory_limit:
-        raise TooLargeError(
-            f"Every rank holds the whole expansion, which needs {format_size(needed)}, and the "
-            f"limit is {format_size(task.plan.memory_limit)} a rank. Lower the order, or use sweep."
-        )
-
-
-def find_corrections(family: Family, order: series.Order, world: Team) -> Corrections:
+def find_corrections(family: Neighbourhood, order: series.Order, context: Context) -> Corrections:
     """Collective. One group of ranks solves, and all return its result."""
-    task, found = family.task, None
-    with ExitStack() as stack:
-        stack.enter_context(one_blas_thread())
-        group = stack.enter_context(grouped(world, task.plan.groups))
-        orbits = stack.enter_context(shared_orbits(task.sector, world))
-        with group.working():
-            if group.index == 0:
-                with steady_operator(task.liouvillian, orbits, group.team) as operator:
-                    found = _solve(family, order, orbits, operator)
-    corrections = world.broadcast(found)
+    task, table, found = family.task, family.task.table(), None
+    with running(table, task.plan, context) as run:
+        basis = run.open(task.sector)
+        with run.working():
+            if run.group.index == 0:
+                with basis.operator(task.liouvillian, run.team) as operator:
+                    found = _solve(
+                        family, order, SteadyProblem(task, basis, run.solver(operator), table)
+                    )
+    corrections = context.world.broadcast(found)
     assert corrections is not None
-    with world.agreeing():
+    with context.world.agreeing():
         _check_recurrence(family, corrections)
     return corrections
 
 
-def _solve(family: Family, order: series.Order, orbits: Orbits, operator: Operator) -> Corrections:
-    task, team = family.task, operator.team
-    solver = make_solver(task, operator)
-    table = task.table()
-    state = SteadyProblem(task, orbits, solver, table).anchor(0, None, expand=False)
+def _solve(family: Neighbourhood, order: series.Order, problem: SteadyProblem) -> Corrections:
+    task, table, solver, operator, team = (
+        family.task,
+        problem.table,
+        problem.solver,
+        problem.operator,
+        problem.team,
+    )
+    state = problem.anchor(0).vectors
     if table.reasons:
-        raise SolveError(f"No steady state to expand around: {table.reasons[0]}.")
+        raise SolveError(f"No steady state to expand around: {table.reasons[0].text}.")
 
     sizes = team.broadcast(_row_norms(operator, family.directions))
     units = 1 / np.where(sizes > 0, sizes, 1)
@@ -182,7 +166,7 @@ def _row_norms(operator: Operator, weights: np.ndarray) -> np.ndarray:
     return np.array([operator.row_norm(row) for row in weights])
 
 
-def _check_recurrence(family: Family, corrections: Corrections) -> None:
+def _check_recurrence(family: Neighbourhood, corrections: Corrections) -> None:
     """Require L₀ρ⁽ᵅ⁾ + Σ_k L_k ρ⁽ᵅ⁻ᵉᵏ⁾ = 0, to `tol` of the size of its parts."""
     operator, tol = family.operator, max(family.task.options.tol, _ROUNDING)
     weights = np.vstack([family.origin, corrections.units[:, None] * family.directions])

@@ -10,14 +10,13 @@ import scipy.linalg
 import xarray as xr
 
 from ...errors import InputError, unknown_name
-from ...linalg import team_of
+from ...machine import require_matrices
 from ...models.model import Model
+from ...runtime.driver import on_ranks, one_blas_thread
+from ...runtime.options import make_options
 from ...variational import error_control, reduced
 from ...variational.subspace import Subspace
-from ..options import make_options
-from ..plan import Resources
-from ..task import one_blas_thread, require_density_matrices
-from .corrections import Corrections, Family, check_order, find_corrections
+from .corrections import Corrections, Neighbourhood, find_corrections
 from .points import Points, warn_of_cutoffs
 
 _METHODS = "vpt", "pt"
@@ -26,7 +25,7 @@ _METHODS = "vpt", "pt"
 class Expansion:
     """ρ(ε) ∝ Σ c_α(ε) ρ⁽ᵅ⁾, as made by `expand`. Its methods are not collective."""
 
-    def __init__(self, family: Family, parts: list[Corrections], tol: float) -> None:
+    def __init__(self, family: Neighbourhood, parts: list[Corrections], tol: float) -> None:
         self._family, self._parts, self._tol = family, parts, tol
 
     @property
@@ -62,9 +61,9 @@ class Expansion:
         if not is_wanted.any():
             raise InputError(f"The series has no term {dict(powers)}. Expand to a higher order.")
         sector, column = self._family.task.sector, is_wanted.argmax()
-        require_density_matrices(sector, 8, "A correction")
+        require_matrices(sector.dims, "A correction")
         vector = part.terms[:, column] / part.scales()[column]
-        return self._family.orbits.to_operator(vector)
+        return sector.basis.to_matrix(vector)
 
     def evaluate(
         self,
@@ -194,14 +193,12 @@ def expand(
     >>> data.converged.values, data.n.values[0].round(6).item()
     (array([ True,  True, False]), 1.181315)
     """
-    world = team_of(comm)
-    resources = Resources.of(world)
-    with world.agreeing():
-        options = make_options(solver | {"order": order}, without=("method",))
-        if options.order is None:
-            raise InputError("order must be a whole number, or one for each varied parameter.")
-        family = Family(model, point, vary, options, resources)
-        check_order(family, options.order)
-    corrections = find_corrections(family, options.order, world)
+    with on_ranks(comm) as context:
+        with context.world.agreeing():
+            options = make_options(solver | {"order": order}, without=("method",))
+            if options.order is None:
+                raise InputError("order must be a whole number, or one for each varied parameter.")
+            family = Neighbourhood(model, point, vary, options, context.resources)
+        corrections = find_corrections(family, options.order, context)
     warn_of_cutoffs(family, corrections.terms[:, 0])
     return Expansion(family, [corrections], options.tol)

@@ -1,6 +1,5 @@
 """The points at which an expansion is evaluated, and the Dataset of its states there."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,36 +7,38 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...errors import AccuracyWarning, InputError
+from ...errors import InputError
+from ...machine import require_matrices
 from ...models.liouvillian import Liouvillian
 from ...models.model import needed_parameters, select_observables
 from ...models.observables import Observable, parameters_of
 from ...parallel import Team
+from ...problems.steady import estimates
+from ...problems.steady.dataset import cutoff_warnings
+from ...problems.steady.reader import Reader, bound_errors
+from ...problems.steady.task import check_result_names
+from ...runtime.grid import Grid, make_grid
+from ...runtime.result import Result, warn
 from ...variational.error_control import EPS
 from ...variational.reduced import ReducedStates
 from ...variational.subspace import Subspace
-from .. import estimates
-from ..dataset import cutoff_warnings, matrices, own_axes
-from ..grid import Grid, make_grid
-from ..reader import Reader, read_bounded
-from ..task import Task, check_result_names, require_density_matrices
-from .corrections import Family
+from .corrections import Neighbourhood
 
 _REMEDY = "Use sweep, which solves small values again"
 
 
 class Points:
-    """`weights` and `damping` are in the unit of the family's Liouvillian."""
+    """Where a series is evaluated. `weights` and `damping` are in its Liouvillian's unit."""
 
     def __init__(
-        self, family: Family, parameters: Any, observables: Any, keep_states: bool
+        self, family: Neighbourhood, parameters: Any, observables: Any, keep_states: bool
     ) -> None:
         self._family, self._keeps_states = family, keep_states
         selected = select_observables(family.model, observables)
         self.grid = grid = _grid(family, parameters, selected)
         check_result_names(selected, grid)
         if keep_states:
-            require_density_matrices(family.task.sector, 8 + 2 * grid.count, "keep_states")
+            require_matrices(family.model.dims, "keep_states", 2 * grid.count)
         here = Liouvillian(family.model, grid.values, grid.count)
         self._task = replace(family.task.measuring(selected, grid), liouvillian=here)
         self.damping = here.damping * (here.unit / family.task.liouvillian.unit)
@@ -48,40 +49,33 @@ class Points:
         self, space: Subspace, states: ReducedStates, converged: np.ndarray, sensitivity: float
     ) -> xr.Dataset:
         """`sensitivity` is that at the points of the expansion, in units of the damping."""
-        orbits, task, grid = self._family.orbits, self._task, self.grid
-        is_broken, damping = np.isinf(states.residuals), np.where(self.damping > 0, self.damping, 1)
+        task, is_broken = self._task, np.isinf(states.residuals)
+        basis, damping = task.sector.basis, np.where(self.damping > 0, self.damping, 1)
         errors = np.fmax(states.sensitivities[:, 0], sensitivity / damping) * (
             states.residuals + EPS
         )
-        table, reader = task.table(), Reader(task, orbits, Team())
-        read_bounded(reader, table, space.basis.vectors, np.minimum(errors, 1), states.coordinates)
+        table, reader, errors = task.table(), Reader(task, basis, Team()), np.minimum(errors, 1)
+        reader.read(
+            table, np.arange(table.count), space.basis.vectors, states.coordinates, None, errors
+        )
+        bound_errors(reader, table, errors)
         table.errors[is_broken], table.pending[:] = np.nan, ~converged
         estimates.settle_zeros(task, table, np.flatnonzero(converged))
-        leaves, lines = estimates.final_leaves(task, table), []
-        variables: dict[str, Any] = {}
-        coordinates: dict[str, Any] = dict(grid.coordinates)
-        for name, kind in task.readout.observables.items():
-            found = estimates.final_estimate(kind, leaves, grid)
-            coordinates |= (axes := own_axes(name, found.values))
-            variables[name] = grid.shaped(found.values, *axes)
-            variables[f"{name}_error"] = grid.shaped(found.errors, *axes)
-            lines += estimates.accuracy_warnings(
-                name, found, grid, task.options.rtol, converged, _REMEDY, converged
-            )
-        variables["residual"] = grid.shaped(states.residuals / damping)
-        variables["converged"] = grid.shaped(converged)
+        result = Result(self.grid, task.options, {})
+        for name, found in estimates.observables(task, table).items():
+            result.add_estimate(name, found)
+            result.judge(name, found, _REMEDY, converged)
+        result.add("residual", states.residuals / damping)
+        result.add("converged", converged)
         if self._keeps_states:
-            found_states = [
-                orbits.to_operator(space.basis.combine(row)) for row in states.coordinates
-            ]
-            variables["state"] = matrices(
-                grid, np.array(found_states), is_broken, self._family.model.dims
-            )
-        _warn(task, table.readouts * converged[:, None], lines)
-        return xr.Dataset(variables, coordinates)
+            matrices = [basis.to_matrix(space.basis.combine(row)) for row in states.coordinates]
+            result.add_matrices("state", matrices, is_broken, self._family.model.dims)
+        result.warnings += cutoff_warnings(task, table.readouts, converged)
+        warn(result.warnings, 2)
+        return result.dataset({})
 
 
-def _grid(family: Family, parameters: Any, observables: Mapping[str, Observable]) -> Grid:
+def _grid(family: Neighbourhood, parameters: Any, observables: Mapping[str, Observable]) -> Grid:
     centre, vary = family.variables.centre, family.variables.vary
 
     def completed(given: Any) -> Any:
@@ -104,14 +98,8 @@ def _grid(family: Family, parameters: Any, observables: Mapping[str, Observable]
     return grid
 
 
-def warn_of_cutoffs(family: Family, state: np.ndarray) -> None:
+def warn_of_cutoffs(family: Neighbourhood, state: np.ndarray) -> None:
     """Warn if the state at the point of the expansion reaches a mode's top level."""
-    task, orbits = replace(family.task, grid=_grid(family, {}, {})), family.orbits
-    _warn(task, state[None] @ task.readout.functionals(orbits, range(orbits.size)), [])
-
-
-def _warn(task: Task, readouts: np.ndarray, lines: list[str]) -> None:
-    table = task.table()
-    table.readouts = readouts
-    for line in lines + cutoff_warnings(task, table):
-        warnings.warn(line, AccuracyWarning, stacklevel=4)
+    task = replace(family.task, grid=_grid(family, {}, {}))
+    functionals = task.readout.functionals(task.sector.basis, range(task.sector.size))
+    warn(cutoff_warnings(task, state[None] @ functionals, True), 2)

@@ -1,6 +1,5 @@
 """Estimating a model's parameters from measured steady states."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from time import perf_counter
@@ -9,11 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...errors import AccuracyWarning, InputError, SolveError, unknown_name
-from ...linalg import team_of
+from ...errors import InputError, SolveError, unknown_name
 from ...models.lattice import whole_numbers
 from ...models.model import Model
-from ..options import make_options
+from ...problems.steady.task import checked_model
+from ...runtime.driver import on_ranks
+from ...runtime.options import make_options
+from ...runtime.result import refuse_clashes, warn
 from .descent import OPTIMIZERS, Descent, covariance
 from .measurements import Measurements
 from .misfit import Misfit
@@ -64,24 +65,25 @@ def fit(
     >>> round(result.value.sel(parameter="down").item(), 6)
     2.0
     """
-    started, world = perf_counter(), team_of(comm)
-    with world.agreeing():
-        if not isinstance(model, Model):
-            raise InputError(f"The model must be a vpt.Model, not {type(model).__name__}.")
-        if optimizer not in OPTIMIZERS:
-            raise unknown_name("optimizer", optimizer, OPTIMIZERS)
-        limit = whole_numbers(max_iterations, "max_iterations", 1, 1)[0]
-        start, limits = _start_and_bounds(guess, {} if bounds is None else bounds)
-        names, options = list(guess), make_options(solver)
-        known = {} if parameters is None else parameters
-        measured = Measurements(model, data, known, names, observables, weights, part)
-        _check_data(measured, len(names))
-    misfit = Misfit(model, measured, names, options, world, show_progress=progress)
-    try:
-        descent = Descent(misfit, start, limits, limit)
-    except SolveError as error:
-        raise SolveError(f"The fit cannot start from this guess. {error}") from error
-    reason = descent.run(optimizer)
+    started = perf_counter()
+    with on_ranks(comm, progress) as context:
+        with context.world.agreeing():
+            checked_model(model)
+            if optimizer not in OPTIMIZERS:
+                raise unknown_name("optimizer", optimizer, OPTIMIZERS)
+            limit = whole_numbers(max_iterations, "max_iterations", 1, 1)[0]
+            start, limits = _start_and_bounds(guess, {} if bounds is None else bounds)
+            names, options = list(guess), make_options(solver)
+            known = {} if parameters is None else parameters
+            measured = Measurements(model, data, known, names, observables, weights, part)
+            _check_data(measured, len(names))
+        misfit = Misfit(model, measured, names, options, context)
+        try:
+            descent = Descent(misfit, start, limits, limit)
+        except SolveError as error:
+            raise SolveError(f"The fit cannot start from this guess. {error}") from error
+        reason = descent.run(optimizer)
+        seconds = context.world.broadcast(perf_counter() - started)
 
     result = _to_dataset(names, measured, descent, reason)
     lines = [f"The fit has not converged: {reason}."] if reason else []
@@ -94,10 +96,9 @@ def fit(
         "measurements": len(measured.target),
         "part": part or "",
         "warnings": "\n".join(lines),
-        "solve_seconds": world.broadcast(perf_counter() - started),
+        "solve_seconds": seconds,
     }
-    for line in lines:
-        warnings.warn(line, AccuracyWarning, stacklevel=2)
+    warn(lines)
     return result
 
 
@@ -146,10 +147,7 @@ def _check_data(measured: Measurements, unknowns: int) -> None:
         *_RESERVED,
         *(f"{name}_{kind}" for name in measured.data for kind in ("fit", "weight")),
     }
-    for name in added.intersection(
-        [*measured.data, *measured.layout.coords, *measured.layout.dims]
-    ):
-        raise InputError(f"{name!r} clashes with another name in the result. Rename it.")
+    refuse_clashes(added, [*measured.data, *measured.layout.coords, *measured.layout.dims])
 
 
 def _to_dataset(

@@ -1,27 +1,28 @@
 """The weighted differences between a model and data, and their derivatives."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ...errors import SolveError
-from ...linalg.operator import Operator
 from ...models.model import Model
-from ...parallel import Team
-from ..dataset import to_dataset
-from ..gradients.tangent_task import is_wasteful, prepare_tangents, solve_tangents
-from ..options import Options
-from ..plan import Resources
-from ..solve import Journal
-from ..task import Task
+from ...problems.derivatives.solve import gradients, prepare_derivatives, solve_derivatives
+from ...problems.steady.dataset import attributes, to_result
+from ...problems.steady.task import Task
+from ...representations.protocol import Sector
+from ...runtime.driver import Context, Journal, Run
+from ...runtime.options import Options
+from ...runtime.plan import with_cheapest_derivatives
+from ...variational.anchors import Anchors
+from ...variational.problem import Anchor
 from .measurements import Measurements
 
 _SLOPE_ACCURACY = 1e-8
 _NEAR = 1e-4
-"""With LU, a state that has moved further than this is found faster from new anchors alone."""
+"""With direct solves, a state that has moved further than this is found faster from new anchors alone."""
 
 
 @dataclass(frozen=True)
@@ -45,35 +46,29 @@ class Evaluation:
 
 
 class Bases(Journal):
-    """Keeps the anchors of one evaluation in memory for the next."""
+    """A journal that keeps the anchors of one evaluation in memory for the next."""
 
-    def __init__(self) -> None:
-        self._anchors: dict[int, np.ndarray] = {}
-        self._layout: tuple[object, ...] = ()
-        self._room = 0
+    def __init__(self, is_stopping: Callable[[], bool]) -> None:
+        super().__init__(is_stopping)
+        self._anchors, self._layout = Anchors(), tuple[object, ...]()
 
     def adapt(self, task: Task, distance: float) -> None:
         """Forget the vectors if they are of another space, or from too far away to help."""
-        sector, plan = task.sector, task.plan
-        odd = [marks.tobytes() for marks in sector.odd or ()]
-        layout = sector.group.tobytes(), odd, plan.groups, plan.budget.series
-        # With ILU even distant vectors save iterations, as starting guesses.
-        if layout != self._layout or (plan.linear == "lu" and distance > _NEAR):
-            self._anchors = {}
-        self._layout, self._room = layout, plan.budget.kept // plan.budget.series
+        plan, layout = task.plan, (task.sector.key, task.plan.groups, task.plan.budget.series)
+        # Even distant vectors save iterations, as initial guesses.
+        if layout != self._layout or (plan.is_direct and distance > _NEAR):
+            self._anchors.clear()
+        self._layout, self._anchors.limit = layout, plan.budget.kept // plan.budget.series
 
-    def anchors(self, operator: Operator) -> Iterator[tuple[int, np.ndarray]]:
-        return iter(list(self._anchors.items()))
+    def anchors(self, run: Run, sector: Sector) -> Iterator[Anchor]:
+        return iter([Anchor(*stored) for stored in self._anchors.items()])
 
-    def save_anchor(self, operator: Operator, point: int, vectors: np.ndarray) -> None:
-        self._anchors.pop(point, None)
-        self._anchors[point] = vectors
-        if len(self._anchors) > self._room:
-            del self._anchors[next(iter(self._anchors))]
+    def save_anchor(self, run: Run, sector: Sector, anchor: Anchor) -> None:
+        self._anchors.add(anchor.point, anchor.vectors)
 
 
 class Misfit:
-    """Calls are collective, and give every rank the same numbers. `counts` tallies the work."""
+    """The model against the data, at any values of the fitted parameters. Calls are collective."""
 
     def __init__(
         self,
@@ -81,19 +76,17 @@ class Misfit:
         measurements: Measurements,
         fitted: Sequence[str],
         options: Options,
-        world: Team,
-        *,
-        show_progress: bool = False,
+        context: Context,
     ) -> None:
         self._model, self._measurements, self._fitted = model, measurements, fitted
-        self._options, self._world, self._resources = options, world, Resources.of(world)
-        self._bases, self._shows_progress = Bases(), show_progress
+        self._options, self._bases = options, Bases(context.journal.is_stopping)
+        self._context = replace(context, journal=self._bases)
         self._latest = self._speeds = np.zeros(len(fitted))
         self.counts: Counter[str] = Counter()
 
     def __call__(self, values: np.ndarray) -> Evaluation:
         """Raises `InputError` where the model is not valid, and `SolveError` where unsolved."""
-        measured, world = self._measurements, self._world
+        measured, world = self._measurements, self._context.world
         values = world.broadcast(values)
         trial = dict(zip(self._fitted, values.tolist(), strict=True))
         points = [
@@ -101,27 +94,20 @@ class Misfit:
             for point in range(len(measured.points))
         ]
         with world.agreeing():
-            tangent = prepare_tangents(
-                self._model,
-                points,
-                self._fitted,
-                measured.observables,
-                self._options,
-                self._resources,
-            )
-        self._bases.adapt(tangent.task, np.abs(values - self._latest) @ self._speeds)
-        outcome, table = solve_tangents(
-            tangent, world, self._bases, show_progress=self._shows_progress
+            asked = self._model, points, self._fitted, measured.observables, self._options
+            task = prepare_derivatives(*asked, self._context.resources)
+        self._bases.adapt(task, np.abs(values - self._latest) @ self._speeds)
+        table, run = solve_derivatives(task, self._context)
+        self.counts += run.counts + Counter(evaluations=1)
+        self._options = with_cheapest_derivatives(
+            self._options, task.plan.linear, table.anchor.sum(), len(points)
         )
-        self.counts += outcome.counts + Counter(evaluations=1)
-        if is_wasteful(self._options, tangent.task.plan, table.anchor.sum(), len(points)):
-            self._options = replace(self._options, method="pointwise", linear="lu")
-        data = to_dataset(tangent.task, outcome, world.size)
+        data = to_result(task, table).dataset(attributes(task, run))
         if table.reasons:
             raise SolveError(data.attrs["warnings"].splitlines()[0])
         self._latest, self._speeds = values, world.broadcast(table.slope_scales.max(axis=0))
         predictions, slopes, errors, slope_errors = {}, {}, {}, {}
-        for name, (derivatives, doubts) in tangent.derivatives(table).items():
+        for name, (derivatives, doubts) in gradients(task, table, self._fitted).items():
             if not np.isfinite(data[name].values + derivatives.sum(axis=1)).all():
                 raise SolveError(f"{name} or its derivative is not a number at some points.")
             predictions[name], slopes[name] = measured.observed(data[name].values, derivatives)

@@ -1,0 +1,123 @@
+"""The slow end of the Liouvillian's spectrum, in each sector and overall."""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..machine import require_memory
+from ..models.formulas import Estimate
+from ..models.liouvillian import Liouvillian
+from ..models.model import Model
+from ..problems.modes import ModeTask, prepare_modes
+from ..problems.steady.task import grid_for
+from ..runtime.driver import on_ranks
+from ..runtime.options import make_options
+from ..runtime.result import RESERVED_NAMES, Result, provenance, refuse_clashes, warn
+from .slow_modes import SlowModes
+
+COUNTS = "eigen_solves", "surveys", "products"
+_UNREACHABLE = (
+    "Double precision resolves no more, as the value is tiny beside the Liouvillian or its mode is "
+    "ill-conditioned, as near an exceptional point. Raise rtol"
+)
+_ESTIMATED = (
+    *("gap", "sector_gaps", "smallest_modulus", "sector_moduli"),
+    *("frequency", "sector_frequencies"),
+)
+_OWN_COUNTS = "linear_solves", "reduced_solves", "left_solves"
+_NAMES = (
+    *_ESTIMATED,
+    *(f"{name}_error" for name in _ESTIMATED),
+    *("slowest_sector", "sector", "mode", "eigenvalue", "sector_residuals", *RESERVED_NAMES),
+)
+
+
+def gaps(
+    model: Model,
+    parameters: Mapping[str, Any] | Sequence[Mapping[str, float]] | None = None,
+    *,
+    modulus: bool = True,
+    keep_modes: bool = False,
+    progress: bool = True,
+    comm: Any = None,
+    **solver: Any,
+) -> xr.Dataset:
+    """Of the eigenvalues Lv = λv but the steady state's: `gap` = min −Re λ, and min |λ|.
+
+    `frequency` is |Im λ| of the slowest mode. `sector_gaps`, `sector_frequencies` and
+    `sector_moduli` have the same for each sector. `modulus=False` skips min |λ|, which costs
+    linear solves. `keep_modes` adds each sector's slowest `mode` and its `eigenvalue`. A mode is
+    accepted when ‖Lv − λv‖ ≤ tol × the damping scale, with ‖v‖ = 1, and refined until its rate is
+    right to `rtol` of itself. Each quantity has an absolute `<name>_error`.
+
+    >>> from vpt_hpc import models
+    >>> data = gaps(models.kerr(10), {"Delta": 3, "K": 0, "F": 0, "kappa": 1})
+    >>> [round(data[name].item(), 6) for name in ("gap", "frequency", "smallest_modulus")]
+    [0.5, 3.0, 1.0]
+    """
+    started = perf_counter()
+    with on_ranks(comm, progress) as context:
+        with context.world.agreeing():
+            options = make_options(solver, without=("order",) if modulus else ("order", "linear"))
+            if options.method in ("pt", "vpt"):
+                raise InputError('gaps has no series. Use method = "multipoint" or "pointwise".')
+            grid = grid_for(model, parameters, {})
+            refuse_clashes(_NAMES, grid.values)
+            liouvillian = Liouvillian(model, grid.values, grid.count)
+            task = prepare_modes(grid, liouvillian, options, context.resources, modulus, keep_modes)
+            if keep_modes:
+                count = (8 + 2 * grid.count * len(task.sectors)) * context.resources.ranks_a_node
+                require_memory(
+                    16 * count * prod(model.dims) ** 2, "keep_modes", "Use fewer points."
+                )
+        modes = SlowModes(task, context)
+        seconds = context.world.broadcast(perf_counter() - started)
+    warn((result := _result(task, modes)).warnings)
+    layout = {"ranks": context.world.size, "groups": task.plan.groups, "solve_seconds": seconds}
+    return result.dataset(
+        provenance() | layout | {name: modes.counts[name] for name in (*COUNTS, *_OWN_COUNTS)}
+    )
+
+
+def _result(task: ModeTask, modes: SlowModes) -> Result:
+    options, count, axis = task.options, task.grid.count, {"sector": modes.labels}
+    result = Result(task.grid, options, {point: why.text for point, why in modes.reasons.items()})
+    is_told = np.zeros(count, bool)
+    for name, found in modes.estimates.items():
+        result.add_estimate(name, found, axis if found.values.ndim > 1 else None)
+        misses = (found.errors > options.rtol * found.sizes).reshape(count, -1).any(axis=1)
+        if (misses & ~is_told).any():
+            result.judge(name, found, _UNREACHABLE)
+        is_told |= misses
+
+    gap, rates, frequencies = (
+        modes.estimates["gap"],
+        modes.estimates["sector_gaps"],
+        np.abs(modes.slowest.imag),
+    )
+    slack = options.tol * task.liouvillian.damping * task.liouvillian.unit
+    blur = (options.rtol * gap.values + 2 * gap.errors)[:, None] + 2 * rates.errors
+    ties = rates.values <= gap.values[:, None] + np.minimum(slack[:, None], blur)
+    slowest = np.arange(count), np.where(ties, frequencies, np.inf).argmin(axis=1)
+    result.add_estimate(
+        "frequency", Estimate(frequencies[slowest], rates.errors[slowest], gap.sizes)
+    )
+    result.add_estimate(
+        "sector_frequencies", Estimate(frequencies, rates.errors.copy(), rates.sizes), axis
+    )
+    result.add(
+        "slowest_sector", np.where(result.is_solved, np.array(modes.labels, object)[slowest[1]], "")
+    )
+    if task.keeps_modes:
+        result.add_matrices(
+            "mode", modes.matrices(), ~result.is_solved, task.liouvillian.model.dims, "sector"
+        )
+        result.add("eigenvalue", modes.slowest, axis)
+    result.add("sector_residuals", modes.residual, axis)
+    result.add_verdict(modes.residual.max(axis=1))
+    return result

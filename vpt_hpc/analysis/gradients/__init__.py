@@ -1,1 +1,0 @@
-"""Derivatives of steady states with respect to parameters."""

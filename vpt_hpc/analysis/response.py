@@ -1,0 +1,170 @@
+"""Linear response to a field, and spectra of fluctuations."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..errors import InputError
+from ..models.formulas import Estimate
+from ..models.liouvillian import Source
+from ..models.model import Model, select_observables, to_observable
+from ..models.observables import Expectation, Observable
+from ..problems.response.solve import solve_response
+from ..problems.response.table import ResponseTable
+from ..problems.response.task import Question, prepare_response
+from ..problems.steady import estimates
+from ..problems.steady.dataset import attributes, cutoff_warnings
+from ..problems.steady.solve import solve
+from ..problems.steady.task import check_result_names, prepare
+from ..runtime.driver import on_ranks
+from ..runtime.grid import check_point_count, make_grid
+from ..runtime.options import make_options
+from ..runtime.result import Result, refuse_clashes, warn
+
+Parameters = Mapping[str, Any] | Sequence[Mapping[str, float]] | None
+Questions = list[tuple[list[str], Question]]
+"""Each question has one source, and a name in the result for each observable."""
+
+_MANY_FREQUENCIES = 8
+_STATE_AIM = 1e-3
+"""A state that serves many frequencies is solved further, as its error is in all of them."""
+
+
+def response(
+    model: Model,
+    parameters: Parameters = None,
+    *,
+    field: Any,
+    observables: Sequence[str] | Mapping[str, Any],
+    omega: float | Sequence[float] | None = None,
+    progress: bool = True,
+    comm: Any = None,
+    **solver: Any,
+) -> xr.Dataset:
+    """χ(ω) in δ⟨A⟩ = χ(ω) h exp(−iωt), for H + h exp(−iωt) V and each observable A.
+
+    V is the `field`, and need not have the model's symmetry. A list of `omega` is one more axis
+    of the grid. Without it, the result is the static ∂⟨A⟩/∂h, real for Hermitian A and V.
+
+    >>> from vpt_hpc import models
+    >>> cavity, a = models.kerr(5), np.diag(np.sqrt(np.arange(1, 5)), 1)
+    >>> at = {"Delta": -3, "K": 0, "F": 0, "kappa": 1}
+    >>> data = response(cavity, at, field=a + a.T, observables=["a"], omega=[3, 3.5])
+    >>> data.a.values.imag.round(6)
+    array([-2., -1.])
+    """
+
+    def ask() -> Questions:
+        drive = _plain(to_observable(model, field, "The field"), "The field")
+        selected = _operators(model, observables)
+        traced = [kind.operator.total() for kind in selected.values()]
+        is_real = [omega is None and drive.is_real and kind.is_real for kind in selected.values()]
+        return [(list(selected), Question([Source(drive.operator, 1j, -1j)], traced, is_real))]
+
+    return _answer(model, parameters, ask, omega, progress, comm, solver)
+
+
+def spectrum(
+    model: Model,
+    parameters: Parameters = None,
+    *,
+    operators: Sequence[str] | Mapping[str, Any],
+    omega: float | Sequence[float],
+    progress: bool = True,
+    comm: Any = None,
+    **solver: Any,
+) -> xr.Dataset:
+    """S(ω) = ∫ exp(iωt) ⟨δA†(t) δA(0)⟩ dt over all t, with δA = A − ⟨A⟩, for each operator A.
+
+    A list of `omega` is one more axis of the grid. With A from `Lattice.fourier` this is the
+    dynamic structure factor S(k, ω).
+
+    >>> up = [[0, 1], [0, 0]]
+    >>> qubit = Model([("w", [[1, 0], [0, 0]])], [np.transpose(up)])
+    >>> spectrum(qubit, {"w": 3}, operators={"up": up}, omega=[3, 3.5]).up.values.round(6)
+    array([4., 2.])
+    """
+
+    def ask() -> Questions:
+        if omega is None:
+            raise InputError("omega must be a number or a flat list of numbers.")
+        questions = []
+        for name, kind in _operators(model, operators).items():
+            # Negative times give the conjugate of positive ones, so S is twice a real part.
+            adjoint = {
+                sites: 2 * matrix.conj().T for sites, matrix in kind.operator.total().items()
+            }
+            source = Source(kind.operator, -1, 0)
+            questions.append(([name], Question([source], [adjoint], [True], is_spectrum=True)))
+        return questions
+
+    return _answer(model, parameters, ask, omega, progress, comm, solver)
+
+
+def _plain(kind: Observable, label: str) -> Expectation:
+    if not isinstance(kind, Expectation) or kind.factor or kind.offset:
+        raise InputError(f"{label} is not the expectation value of an operator. Give an operator.")
+    return kind
+
+
+def _operators(model: Model, wanted: Any) -> dict[str, Expectation]:
+    if wanted is None or not (selected := select_observables(model, wanted)):
+        raise InputError('Name at least one operator, as in {"a": operator}.')
+    return {name: _plain(kind, f"Observable {name!r}") for name, kind in selected.items()}
+
+
+def _answer(
+    model: Model,
+    parameters: Parameters,
+    ask: Callable[[], Questions],
+    omega: Any,
+    show_progress: bool,
+    comm: Any,
+    solver: Mapping[str, Any],
+) -> xr.Dataset:
+    with on_ranks(comm, show_progress) as context:
+        with context.world.agreeing():
+            task = prepare(
+                model, parameters, {}, make_options(solver), context.resources, hold_states=True
+            )
+            if omega is not None:
+                refuse_clashes(task.grid.values, ["omega"])
+                omega = make_grid({"omega": omega}, ["omega"]).coordinates["omega"][1]
+                check_point_count(task.grid.count * omega.size)
+                task = replace(task, aim=_STATE_AIM if omega.size >= _MANY_FREQUENCIES else 1)
+            names, questions = zip(*ask(), strict=True)
+            tasks = [
+                prepare_response(task, replace(q, omega=omega), context.resources)
+                for q in questions
+            ]
+            check_result_names(
+                dict.fromkeys(name for own in names for name in own), grid := tasks[0].grid
+            )
+        run, tables = solve(task, steady := task.table(), context), list(map(ResponseTable, tasks))
+        for table in tables:
+            run.counts += solve_response(table, steady, context).counts
+    origins = tasks[0].origins(np.arange(grid.count))
+    reasons = {
+        int(p): steady.reasons[origins[p]].text for p in np.flatnonzero(steady.flagged[origins])
+    }
+    reasons |= {point: why.text for table in tables for point, why in table.reasons.items()}
+    result = Result(grid, task.options, reasons)
+    for own, table in zip(names, tables, strict=True):
+        for index, name in enumerate(own):
+            parts = vars(table.estimate(0, index)).values()
+            result.add_estimate(
+                name, found := Estimate(*(np.where(result.is_solved, a, np.nan) for a in parts))
+            )
+            result.judge(name, found, estimates.remedy(task, table.stage))
+    anchors = np.any([table.anchor for table in tables], axis=0)
+    result.add_verdict(np.max([table.residual for table in tables], axis=0), anchors)
+    result.warnings += cutoff_warnings(task, steady.readouts, ~steady.flagged)
+    warn(result.warnings, 2)
+    unknowns = max(own.sector.dimension for own in tasks)
+    return result.dataset(
+        attributes(task, run)
+        | {"response_unknowns": unknowns, "response_anchors": int(anchors.sum())}
+    )

@@ -1,1 +1,0 @@
-"""The other sectors: their blocks, slow modes and linear response."""

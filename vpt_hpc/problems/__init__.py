@@ -1,0 +1,1 @@
+"""What is solved at each point, on vectors of any representation."""

@@ -1,0 +1,1 @@
+"""L ∂ρ = −(∂L)ρ, together with the steady state."""

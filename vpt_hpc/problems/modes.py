@@ -1,0 +1,186 @@
+"""Lv = λv: the leading modes of every sector over a grid. Groups of ranks share the sectors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import prod
+
+import numpy as np
+
+from ..linalg.solvers import Solver
+from ..models.liouvillian import Liouvillian
+from ..representations import all_sectors
+from ..representations.protocol import Basis, LabelledSector
+from ..runtime.driver import Context, Run, running
+from ..runtime.grid import Grid
+from ..runtime.options import Options
+from ..runtime.plan import Plan, Resources, make_plan
+from ..runtime.table import Reason, Rows, Table
+from ..runtime.workload import Workload
+from ..variational import geometry
+from ..variational.error_control import EPS
+from ..variational.finders import WORK_VECTORS, ZERO_WITHIN, Finder, SlowestDecay, SmallestModulus
+from ..variational.ritz import Leader
+from ..variational.tracking import Tracker
+
+_ASSUMED_CONDITION = 100
+"""That of an eigenvalue that was stored without its error."""
+
+
+@dataclass(frozen=True)
+class ModeTask:
+    """A planned search of all `sectors`. Of those that symmetry relates, the `solved` one stands for all."""
+
+    grid: Grid
+    liouvillian: Liouvillian
+    sectors: list[LabelledSector]
+    solved: list[int]
+    options: Options
+    plan: Plan
+    finds_modulus: bool
+    keeps_modes: bool
+
+
+def prepare_modes(
+    grid: Grid,
+    liouvillian: Liouvillian,
+    options: Options,
+    resources: Resources,
+    modulus: bool = False,
+    keep_modes: bool = False,
+) -> ModeTask:
+    sectors = all_sectors(liouvillian, options.symmetry)
+    solved = sorted({labelled.origin for labelled in sectors})
+    largest = max((labelled.sector for labelled in sectors), key=lambda sector: sector.size)
+    point_bytes = 300 + 150 * len(sectors) // len(solved)
+    work = Workload(grid.count * len(solved), liouvillian.directions, WORK_VECTORS, point_bytes)
+    work = replace(work, follows_modes=True, inverts=modulus)
+    method = "pointwise" if options.method == "pointwise" or grid.count == 1 else "multipoint"
+    plan = make_plan(
+        largest,
+        largest.costs(liouvillian),
+        work,
+        replace(options, method=method, order=None),
+        resources,
+    )
+    return ModeTask(grid, liouvillian, sectors, solved, options, plan, modulus, keep_modes)
+
+
+class ModeTable(Table):
+    """The `slowest` eigenvalue and the smallest `modulus`, in the Liouvillian's unit.
+
+    The rows run through the points for each solved sector in turn.
+    """
+
+    name = "gaps"
+
+    def __init__(self, task: ModeTask) -> None:
+        super().__init__(task.grid.count * len(task.solved))
+        self.task, side = task, prod(task.liouvillian.dims) * task.keeps_modes
+        self.slowest, self.modulus = (
+            self.column("slowest", complex(np.nan, np.nan)),
+            self.column("modulus", np.nan),
+        )
+        self.errors, self.modulus_errors = (
+            self.column("errors", np.nan),
+            self.column("modulus_errors", np.nan),
+        )
+        self.is_zero, self.is_modulus_zero = (
+            self.column("is_zero", False),
+            self.column("is_modulus_zero", False),
+        )
+        self.matrices = self.column("matrices", complex(np.nan, np.nan), side, side)
+
+    def update(self, rows: Rows) -> None:
+        if "sector" in rows:  # the piece of one sector, as checkpoints of release 0.1 have it
+            first, values = (
+                self.task.solved.index(int(rows["sector"])) * self.task.grid.count,
+                rows["slowest"],
+            )
+            errors = _ASSUMED_CONDITION * (rows["residual"] + EPS * (1 + np.abs(values)))
+            rows = rows | {name: rows[name] + first for name in ("points", "flagged")}
+            rows |= {"errors": errors, "pending": errors > self.task.options.rtol * -values.real}
+        super().update(rows)
+
+
+def solve_modes(table: ModeTable, is_wanted: np.ndarray, context: Context) -> Run:
+    """Leave no wanted point pending, on every rank."""
+    task, count = table.task, table.task.grid.count
+    with running(table, task.plan, context) as run:
+        pending, groups = table.pending.reshape(-1, count), run.group.count
+        pending &= is_wanted
+        run.is_own[:] = ~table.pending & (run.group.index == 0)
+        # A split sector pays twice for its basis, so only spare groups split one.
+        parts = max(1, groups // max(1, np.count_nonzero(pending.any(axis=1))))
+        work = [
+            (index, points[region])
+            for index, points in enumerate(map(np.flatnonzero, pending))
+            for region in geometry.divide(task.grid.scaled_parameters[points], parts)
+            if len(region)
+        ]
+        with run.working():
+            for number, (index, points) in enumerate(work):
+                # Dealt back and forth, as even and odd sectors alternate and differ in cost.
+                if run.group.index in (turn := number % (2 * groups), 2 * groups - 1 - turn):
+                    run.is_own[rows := index * count + points] = True
+                    with (
+                        task.sectors[task.solved[index]].sector.shared_basis(run.team) as basis,
+                        basis.operator(task.liouvillian, run.team) as operator,
+                    ):
+                        _solve_sector(table, index * count, points, basis, run.solver(operator))
+                    table.finish(rows)  # not before, as a later point can overturn an answer
+        run.share(run.own)
+    return run
+
+
+def _solve_sector(
+    table: ModeTable, first: int, points: np.ndarray, basis: Basis, solver: Solver
+) -> None:
+    task, rows, team = table.task, first + points, solver.operator.team
+    liouvillian, tol, rtol = task.liouvillian, task.options.tol, task.options.rtol
+    trace, own = None, solver.operator.rows
+    for whole in basis.traces():
+        trace = whole[own.start : own.stop] / np.linalg.norm(whole)
+
+    def on_slowest(point: int, mode: Leader) -> None:
+        row = first + point
+        table.slowest[row], table.residual[row], table.pending[row] = (
+            mode.eigenvalue,
+            mode.residual,
+            False,
+        )
+        table.errors[row], table.is_zero[row] = mode.error, mode.is_zero
+        if task.keeps_modes:
+            table.slowest[row], table.matrices[row] = basis.mode(
+                mode.eigenvalue, team.concatenate(mode.vector)
+            )
+
+    def on_smallest(point: int, mode: Leader) -> None:
+        if point in turning or mode.error <= table.modulus_errors[first + point]:
+            row = first + point
+            table.modulus[row], table.residual[row] = (
+                abs(mode.eigenvalue),
+                max(table.residual[row], mode.residual),
+            )
+            table.modulus_errors[row], table.is_modulus_zero[row] = mode.error, mode.is_zero
+
+    def track(
+        kind: type[Finder], wanted: np.ndarray, on_answer: Callable[[int, Leader], None]
+    ) -> dict[int, str]:
+        capacity = task.plan.budget.basis * (task.plan.method != "pointwise")
+        setting = liouvillian.weights, liouvillian.damping, task.grid.scaled_parameters, tol, rtol
+        return Tracker(kind(solver, trace), *setting, capacity, on_answer).track(wanted)
+
+    failures = track(SlowestDecay, points, on_slowest)
+    if task.finds_modulus:
+        # No |λ| is below the slowest rate, so a slowest mode that does not turn has the least.
+        table.modulus[rows], errors = np.abs(table.slowest[rows]), table.errors[rows]
+        margin = table.modulus[rows] - np.abs(table.slowest[rows].real)
+        table.modulus_errors[rows], is_unresolved = errors + margin, margin <= ZERO_WITHIN * errors
+        table.is_modulus_zero[rows] = table.is_zero[rows] & is_unresolved
+        turns = margin > tol * liouvillian.damping[points]
+        is_rough = (errors + margin > rtol * table.modulus[rows]) & ~is_unresolved
+        turning = set(points[turns].tolist())
+        found = track(SmallestModulus, points[turns | is_rough], on_smallest)
+        # A block that is too singular to invert keeps its rough modulus, with that error.
+        failures |= {point: text for point, text in found.items() if point in turning}
+    table.reasons |= {first + point: Reason(text) for point, text in failures.items()}

@@ -1,0 +1,1 @@
+"""(L + iω) x = Sρ, for sources S that act on the steady state."""

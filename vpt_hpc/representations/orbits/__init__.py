@@ -1,0 +1,1 @@
+"""The orbit basis: sparse real matrices on strings of Hermitian operators."""

@@ -1,0 +1,121 @@
+"""What a representation provides. A vector is real, and its 2-norm is the Frobenius norm."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from symmetry.local import LocalSum, Sites
+
+from ..linalg.operator import Operator
+from ..linalg.scalable import ScalableFamily
+from ..models.liouvillian import Family, Source
+from ..parallel import Team
+from .costs import Costs
+
+
+class Sector(Protocol):
+    """A space of operators that the Liouvillian keeps to itself. It counts, and builds nothing.
+
+    `size` counts real unknowns, and `dimension` complex ones. In an entrywise basis, entries are
+    as small as their populations.
+    """
+
+    dims: tuple[int, ...]
+    size: int
+    dimension: int
+    has_trace: bool
+    is_entrywise: bool
+
+    @property
+    def key(self) -> str:
+        """The name of its basis: vectors mean the same under equal keys."""
+
+    def symmetry(self) -> tuple[str, list[Any]]:
+        """What it uses, in words and as arrays."""
+
+    def representative(self, sites: Sites) -> Sites:
+        """The first sites that have the same reduced state as these, by symmetry."""
+
+    def costs(self, family: Family) -> Costs: ...
+
+    def check_size(self) -> None:
+        """Refuse a sector that cannot be built."""
+
+    def entrywise(self) -> "Sector": ...
+
+    def reached_by(self, sources: Sequence[Source], is_complex: bool) -> "Sector":
+        """The smallest that holds Sρ for each source, and iSρ too if `is_complex`."""
+
+    @property
+    def basis(self) -> "Basis":
+        """Built once, by this process alone."""
+
+    def shared_basis(self, team: Team) -> AbstractContextManager["Basis"]:
+        """Built together, and held once a node."""
+
+
+class Basis(Protocol):
+    """An orthonormal basis of a sector. Only the methods that take a team are collective."""
+
+    sector: Sector
+
+    def entrywise(self) -> "Basis": ...
+
+    def operator(
+        self, family: Family, team: Team, shift: complex = 0, is_bordered: bool = True
+    ) -> Operator:
+        """The family's terms, and then `shift` times the identity unless that is 0.
+
+        The border turns the steady state's eigenvalue into −1. It lies in row 0, and vanishes on
+        traceless vectors.
+        """
+
+    def scalable(
+        self, family: Family, team: Team, shift: complex = 0, is_bordered: bool = True
+    ) -> ScalableFamily:
+        """The same, to be used in scaled unknowns."""
+
+    def matrices(self, family: Family) -> list[sp.csr_array]:
+        """The family's terms in full, for a small model."""
+
+    def source(self, source: Source, steady: "Basis", rows: range) -> sp.csr_array:
+        """Some rows of the map from vectors of `steady` to Sρ."""
+
+    def traces(self) -> np.ndarray:
+        """Rows for the real and the imaginary part of the trace, where these can be non-zero."""
+
+    def functional(self, operator: LocalSum, rows: range) -> np.ndarray:
+        """Some rows of the complex f with Tr(Oρ) = f·ρ. O need not be symmetric."""
+
+    def populations(self, sites: Sites) -> sp.csr_array:
+        """The functionals of the levels of some sites, as rows."""
+
+    def to_matrix(self, vector: np.ndarray, sites: Sequence[int] | None = None) -> np.ndarray:
+        """The operator on the whole system, or its partial trace on some sites."""
+
+    def from_matrix(self, matrix: np.ndarray) -> np.ndarray:
+        """The part of a Hermitian operator that lies in the steady state's sector."""
+
+    def mode(self, value: complex, vector: np.ndarray) -> tuple[complex, np.ndarray]:
+        """The eigenvalue and unit operator of this sector that a complex eigenpair stands for."""
+
+
+@dataclass(frozen=True)
+class LabelledSector:
+    """One of the sectors that make up the whole space, with its momentum and parity.
+
+    It is the image of sector number `origin` under the site `permutation`, and then under the
+    adjoint if `is_conjugate`.
+    """
+
+    sector: Sector
+    label: str
+    k: tuple[int, ...]
+    parity: int | None
+    origin: int
+    permutation: np.ndarray
+    is_conjugate: bool
