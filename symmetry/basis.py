@@ -114,7 +114,7 @@ def two_sided(
     return _in_strings(both, dims, units, is_real=False)
 
 
-def expand(
+def components(
     operator: sp.sparray, sites: Sequence[int], dims: Sequence[int], units: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """The strings s, and Tr(s·O), that make up an operator O on `sites` of a lattice."""

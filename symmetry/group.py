@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .local import LocalSum, equal, on_ascending_sites
+from .local import LocalSum, equal, in_both_orders
 
 MAX_ORDER = 4096
 """Every matrix entry costs one pass over the group, so larger groups give way to a subgroup."""
@@ -70,17 +70,12 @@ def _colours(sums: Sequence[LocalSum], dims: Sequence[int]) -> np.ndarray:
     features[range(count), range(count), -1] = dims
     for column, local in enumerate(sums):
         distinct: list[sp.csr_array] = []
-        for sites, matrix in local.items():
-            views = {(sites[0], sites[-1]): matrix}
-            if len(sites) == 2:
-                swapped = on_ascending_sites((1, 0), matrix, sizes[list(sites[::-1])])
-                views[sites[1], sites[0]] = swapped[1]
-            for (first, second), view in views.items():
-                match = next((n for n, known in enumerate(distinct) if equal(known, view)), None)
-                if match is None:
-                    match = len(distinct)
-                    distinct.append(view)
-                features[first, second, column] = match + 1
+        for sites, view in in_both_orders(local, sizes):
+            match = next((n for n, known in enumerate(distinct) if equal(known, view)), None)
+            if match is None:
+                match = len(distinct)
+                distinct.append(view)
+            features[sites[0], sites[-1], column] = match + 1
     flat = features.reshape(count * count, -1)
     return np.unique(flat, axis=0, return_inverse=True)[1].reshape(count, count)
 

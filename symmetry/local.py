@@ -1,6 +1,7 @@
 """Sums of matrices that each act on a few sites."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -81,13 +82,23 @@ def is_invariant(local: LocalSum, permutation: np.ndarray, dims: Sequence[int]) 
     return True
 
 
-def conserves_parity(local: LocalSum, odd: Sequence[np.ndarray]) -> bool:
-    """Whether a sum of superoperators never mixes even and odd strings."""
+def parity_changes(local: LocalSum, odd: Sequence[np.ndarray]) -> set[int]:
+    """Has 0 if any entry of a sum of superoperators keeps parity, and 1 if any flips it."""
+    changes = set()
     for sites, matrix in local.items():
-        parity = np.zeros(1, np.int64)
-        for site in sites:
-            parity = np.bitwise_xor.outer(parity, odd[site]).ravel()
+        parity = reduce(np.bitwise_xor.outer, (odd[site] for site in sites)).ravel()
         rows, columns = matrix.nonzero()
-        if np.any(parity[rows] != parity[columns]):
-            return False
-    return True
+        changes |= set(np.unique(parity[rows] ^ parity[columns]).tolist())
+    return changes
+
+
+def conserves_parity(local: LocalSum, odd: Sequence[np.ndarray]) -> bool:
+    return 1 not in parity_changes(local, odd)
+
+
+def in_both_orders(local: LocalSum, sizes: np.ndarray) -> Iterator[tuple[Sites, sp.csr_array]]:
+    """Each term, and one on two sites again with those swapped."""
+    for sites, matrix in local.items():
+        yield sites, matrix
+        if len(sites) == 2:
+            yield sites[::-1], on_ascending_sites((1, 0), matrix, sizes[list(sites[::-1])])[1]

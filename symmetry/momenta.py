@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from .lattice import Lattice
-from .local import LocalSum, largest, on_ascending_sites
+from .local import LocalSum, in_both_orders, largest, parity_changes
 from .sector import Sector
 
 _SAME = 1e-12
@@ -108,22 +108,12 @@ def reached_sector(symmetric: Sector, maps: Sequence[LocalSum]) -> Sector:
         if np.abs(factors - factors[0]).max() < _SAME:  # false if any is NaN
             elements.append(element)
             characters.append(factors[0])
-    changes = set()
-    for local in maps if symmetric.odd else ():
-        for sites, matrix in local.items():
-            parity = np.zeros(1, np.int64)
-            for site in sites:
-                parity = np.bitwise_xor.outer(parity, (symmetric.odd or ())[site]).ravel()
-            rows, columns = matrix.nonzero()
-            changes |= set(np.unique(parity[rows] ^ parity[columns]).tolist())
+    odd = symmetric.odd
+    changes = {change for local in maps if odd for change in parity_changes(local, odd)}
     phases = np.array(characters, complex)
-    return Sector(
-        symmetric.dims,
-        np.array(elements),
-        symmetric.odd if len(changes) < 2 else None,
-        int(changes == {1}),
-        None if np.abs(phases - 1).max() < _SAME else phases,
-    )
+    own = None if np.abs(phases - 1).max() < _SAME else phases
+    odd = odd if len(changes) < 2 else None
+    return Sector(symmetric.dims, np.array(elements), odd, int(changes == {1}), own)
 
 
 _Numbered = dict[tuple[int, ...], tuple[int, complex]]
@@ -133,19 +123,15 @@ def _numbered(local: LocalSum, sizes: np.ndarray) -> tuple[_Numbered, float]:
     """Each matrix, for both orders of its sites, as a numbered shape times an amplitude."""
     shapes: list = []
     table: _Numbered = {}
-    for sites, matrix in local.items():
-        views = {sites: matrix}
-        if len(sites) == 2:
-            views[sites[::-1]] = on_ascending_sites((1, 0), matrix, sizes[list(sites[::-1])])[1]
-        for order, view in views.items():
-            for number, shape in enumerate([*shapes, view]):
-                if shape.shape == view.shape:
-                    amplitude = shape.conj().multiply(view).sum() / np.vdot(shape.data, shape.data)
-                    if largest(view - amplitude * shape) <= _SAME * largest(view):
-                        table[order] = number, amplitude
-                        break
-            if table[order][0] == len(shapes):
-                shapes.append(view)
+    for sites, view in in_both_orders(local, sizes):
+        for number, shape in enumerate([*shapes, view]):
+            if shape.shape == view.shape:
+                amplitude = shape.conj().multiply(view).sum() / np.vdot(shape.data, shape.data)
+                if largest(view - amplitude * shape) <= _SAME * largest(view):
+                    table[sites] = number, amplitude
+                    break
+        if table[sites][0] == len(shapes):
+            shapes.append(view)
     return table, max(abs(amplitude) for _, amplitude in table.values())
 
 

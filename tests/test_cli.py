@@ -12,6 +12,8 @@ from command import SMALL_JOB, SMALL_JOB_MZ, run_text, vpt_hpc
 import vpt_hpc as vpt
 from vpt_hpc.linalg import diagnosis, engine
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = launch.ROOT / "examples"
 WITHOUT_PETSC = [
     sys.executable,

@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 from launch import ENVIRONMENT, ROOT, run
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

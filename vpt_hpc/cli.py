@@ -82,14 +82,8 @@ def _run(arguments: Arguments, world: Team) -> int:
     figure = output.parent / f"{output.stem}.png"
     if arguments.plot:
         world.on_first(lambda: _check_output(figure, output))
-    data = run_job(
-        arguments.job,
-        output,
-        world,
-        overwrite=arguments.overwrite,
-        memory=_memory(arguments),
-        is_stopping=arguments.stop,
-    )
+    settings = {"overwrite": arguments.overwrite, "memory": _memory(arguments)}
+    data = run_job(arguments.job, output, world, is_stopping=arguments.stop, **settings)
     if arguments.plot:
         world.on_first(lambda: _draw(data, figure))
     return SUCCESS if data.converged.all() else UNSOLVED_POINTS

@@ -153,6 +153,7 @@ def test_a_later_step_reuses_the_bases_and_finds_the_same(linear, work):
 
 
 @BOTH
+@pytest.mark.slow
 def test_the_cat_is_recovered_from_noise(optimizer):
     model, truth = vpt.models.cat((6, 3)), {"g2": 2, "F": 2, "K_a": 0.1}
     known = {"K_b": 0.3, "chi": 0, "kappa_a": 0.1, "kappa_b": 10}

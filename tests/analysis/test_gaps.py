@@ -19,9 +19,9 @@ from vpt_hpc.representations import steady_sector
 from vpt_hpc.runtime.driver import Context, Journal
 from vpt_hpc.runtime.options import Options
 from vpt_hpc.runtime.plan import Resources
-from vpt_hpc.variational import finders
+from vpt_hpc.variational import eigensolvers
 from vpt_hpc.variational.eigenvalue_refinement import Refiner
-from vpt_hpc.variational.ritz import leader
+from vpt_hpc.variational.ritz import leading_pair
 
 LOWER, UP = np.array([[0, 0], [1, 0]]), np.diag([1, 0])
 REFERENCE = np.array([row[3:] for row in XYZ_SECTORS]).T
@@ -31,8 +31,8 @@ COLUMNS = "sector_gaps", "sector_frequencies", "sector_moduli"
 @pytest.fixture
 def iterative(monkeypatch):
     """Small blocks go the way of large ones."""
-    monkeypatch.setattr(finders, "ALWAYS_DENSE", 30)
-    monkeypatch.setattr(finders, "NEVER_DENSE", 30)
+    monkeypatch.setattr(eigensolvers, "ALWAYS_DENSE", 30)
+    monkeypatch.setattr(eigensolvers, "NEVER_DENSE", 30)
 
 
 def test_dense_blocks_match_the_reference_table():
@@ -58,12 +58,12 @@ def test_related_sectors_are_solved_once():
 def test_ranks_match_the_reference_table(ranks, ranks_per_group):
     code = f"""
         import vpt_hpc as vpt
-        from vpt_hpc.variational import finders
+        from vpt_hpc.variational import eigensolvers
         layout = dict(ranks_per_group={ranks_per_group})
         model, point = vpt.models.xyz((2, 3)), {XYZ_POINT}
         data = vpt.gaps(model, point, **layout)
         tensor = vpt.sweep(model, point, observables=["susceptibility_tensor"], **layout)
-        finders.ALWAYS_DENSE = finders.NEVER_DENSE = 30
+        eigensolvers.ALWAYS_DENSE = eigensolvers.NEVER_DENSE = 30
         line = point | dict(Jy=[1.3, 1.31, 1.32])
         swept = vpt.gaps(vpt.models.xyz((4,)), line, symmetry="none", linear="lu", **layout)
         result = [
@@ -86,8 +86,8 @@ def test_the_scipy_engine_matches_lapack():
 import sys
 sys.modules["petsc4py"] = None
 import vpt_hpc as vpt
-from vpt_hpc.variational import finders
-finders.ALWAYS_DENSE = finders.NEVER_DENSE = 30
+from vpt_hpc.variational import eigensolvers
+eigensolvers.ALWAYS_DENSE = eigensolvers.NEVER_DENSE = 30
 data = vpt.gaps(vpt.models.xyz((4,)), {line}, symmetry="parity")
 assert data.engine == "scipy" and data.products
 print([data[name].values.tolist() for name in {COLUMNS}])
@@ -135,12 +135,13 @@ def test_modes_of_related_sectors_are_eigenvectors_of_their_own_blocks():
             np.testing.assert_allclose(block.matrix() @ vector, value.item() * vector, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_recycled_sweep_follows_level_crossings(monkeypatch):
     model, line = vpt.models.xyz((5,)), XYZ_POINT | {"Jy": np.linspace(1.1, 1.7, 25)}
     dense = vpt.gaps(model, line, modulus=False)
     assert np.abs(dense.sector_frequencies.diff("Jy")).max() > 2
-    monkeypatch.setattr(finders, "ALWAYS_DENSE", 30)
-    monkeypatch.setattr(finders, "NEVER_DENSE", 30)
+    monkeypatch.setattr(eigensolvers, "ALWAYS_DENSE", 30)
+    monkeypatch.setattr(eigensolvers, "NEVER_DENSE", 30)
     recycled = vpt.gaps(model, line, modulus=False)
     np.testing.assert_allclose(recycled.sector_gaps, dense.sector_gaps, atol=1e-6)
     assert recycled.residual.max() <= 1e-8
@@ -195,7 +196,7 @@ def test_sweeps_have_gap_observables():
 
 
 def test_a_failed_eigenvalue_solve_flags_its_point(iterative, monkeypatch):
-    monkeypatch.setattr(finders, "_ESCALATION", [(0.1, 4, 1)])
+    monkeypatch.setattr(eigensolvers, "ESCALATION", [(0.1, 4, 1)])
     with pytest.warns(vpt.AccuracyWarning, match="did not converge"):
         data = vpt.sweep(vpt.models.xyz((5,)), XYZ_POINT, observables=["gap"])
     assert np.isnan(data.gap)
@@ -347,13 +348,15 @@ def test_the_error_from_a_left_eigenvector_is_sharp():
     family, basis, ratios = Liouvillian(model, values, 10), steady_sector(model, "none").basis, []
     with basis.operator(family, team_of(None)) as operator:
         trace = basis.traces()[0]
-        finder = finders.SlowestDecay(DirectSolver(operator), trace / np.linalg.norm(trace))
-        refiner = Refiner(finder, 1e-4, recycles=True)
+        eigensolver = eigensolvers.SlowestDecay(
+            DirectSolver(operator), trace / np.linalg.norm(trace)
+        )
+        refiner = Refiner(eigensolver, 1e-4, recycles=True)
         for weights, damping, g in zip(family.weights, family.damping, values["g"], strict=True):
-            exact = finder.dense(weights, damping, 1e-8, 1e-4).vector
-            space = finder.subspace()
-            space.extend(finder.real_span(exact + 1e-7 * operator.noise()))
-            rough = leader(space, weights, finder.rank, damping, 1e-4)
+            exact = eigensolver.dense(weights, damping, 1e-8, 1e-4).vector
+            space = eigensolver.subspace()
+            space.extend(eigensolver.real_span(exact + 1e-7 * operator.noise()))
+            rough = leading_pair(space, weights, eigensolver.rank, damping, 1e-4)
             mode = refiner.refine(weights, damping, 1e-4, rough, space)
             error = np.abs(decaying(liouvillian(g)) / family.unit - mode.eigenvalue).min()
             ratios.append(mode.error / error)
@@ -406,8 +409,8 @@ def test_ranks_refine_a_tiny_gap_together():
     code = """
         import numpy as np
         import vpt_hpc as vpt
-        from vpt_hpc.variational import finders
-        finders.ALWAYS_DENSE = finders.NEVER_DENSE = 30
+        from vpt_hpc.variational import eigensolvers
+        eigensolvers.ALWAYS_DENSE = eigensolvers.NEVER_DENSE = 30
         row, lower = vpt.Lattice(3), np.eye(2, k=1)
         hamiltonian = [row.at(0, np.diag([0, 3])), *(row.at(i, lower + lower.T) for i in (1, 2))]
         jumps = [(rate, row.at(i, lower)) for i, rate in enumerate(["rate", 1, 1])]

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 import vpt_hpc as vpt
 from vpt_hpc.models.coefficients import Coefficient
-from vpt_hpc.models.partials import slope
+from vpt_hpc.models.partials import partial_of
 
 pytestmark = pytest.mark.filterwarnings("error::vpt_hpc.AccuracyWarning", "ignore:The top level")
 X, Y, Z, DOWN = (o.full() for o in (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.sigmam()))
@@ -121,7 +121,7 @@ def test_function_coefficients_follow_the_chain_rule():
     ],
 )
 def test_a_coefficient_is_differentiated_on_its_own_scale(function, x, expected):
-    found = slope(Coefficient(function, "c"), "x", {"x": np.array([x], float)}, 1)
+    found = partial_of(Coefficient(function, "c"), "x", {"x": np.array([x], float)}, 1)
     assert found[0] == pytest.approx(expected, rel=1e-8, abs=1e-20)
 
 

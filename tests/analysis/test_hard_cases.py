@@ -9,6 +9,8 @@ import vpt_hpc as vpt
 from vpt_hpc.runtime import plan
 from vpt_hpc.variational import condition
 
+pytestmark = pytest.mark.slow
+
 SOLVERS = ["lu", "ilu"]
 BISTABLE = {"K": 0.2, "F": 8, "kappa": 1}
 MODE, QUBIT = qutip.destroy(4) & qutip.qeye(2), qutip.qeye(4) & qutip.sigmam()
@@ -37,7 +39,7 @@ def test_a_sweep_never_follows_a_metastable_branch(ends, method):
     assert data.converged[(data.Delta > -5.3) | (data.Delta < -11)].all()
 
 
-def test_a_slow_mode_is_found_at_an_anchor_of_the_first_lanes(monkeypatch):
+def test_a_slow_mode_is_found_at_an_anchor_of_the_first_batch(monkeypatch):
     monkeypatch.setattr(plan, "ROWS_WORTH_A_BATCH", 0)
     monkeypatch.setattr(condition, "THOROUGH_ROWS", 0)
     slow = [(lambda g: g**2 + 1e-7, QUBIT), (lambda g: g**2 / 2 + 3e-7, QUBIT.dag())]

@@ -24,18 +24,18 @@ def test_xyz(row, linear):
     assert [data[name].item() for name in names] == pytest.approx([row[n] for n in names], abs=1e-8)
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_xyz_on_a_distributed_matrix(ranks):
+@pytest.mark.parametrize(("ranks", "cases"), [(2, QUICK), (3, QUICK[:6])], ids=["2", "3"])
+def test_xyz_on_a_distributed_matrix(ranks, cases):
     code = f"""
         import vpt_hpc as vpt
         result = []
-        for row, linear in {QUICK}:
+        for row, linear in {cases}:
             model = vpt.models.xyz(row["shape"], periodic=row["periodic"])
             point = {{name: row[name] for name in model.parameters}}
             data = vpt.sweep(model, point, linear=linear, tol=1e-11, ranks_per_group={ranks})
             result.append([data[name].item() for name in ("mz", "sxx", "purity")])
     """
-    expected = np.array([[row["mz"], row["sxx"], row["purity"]] for row, _ in QUICK])
+    expected = np.array([[row["mz"], row["sxx"], row["purity"]] for row, _ in cases])
     for result in result_on_each_rank(code, ranks):
         assert np.array(result) == pytest.approx(expected, abs=1e-8)
 

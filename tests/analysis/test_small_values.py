@@ -42,6 +42,7 @@ def test_the_populations_of_an_eit_map(solver):
 
 @pytest.mark.filterwarnings("ignore:The top level")
 @by_solver(SOLVERS[:4])
+@pytest.mark.slow
 def test_g2_of_a_jaynes_cummings_map(solver):
     grid = JC_GRID if not solver else JC_GRID | {"Delta": np.linspace(-15, 15, 11)}
     data = vpt.sweep(JAYNES_CUMMINGS, grid, observables=JC_OBSERVABLES, **solver)
@@ -123,6 +124,7 @@ def test_on_several_ranks_and_without_petsc(ranks, solver, engine):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow
 def test_random_models_against_extended_precision(seed):
     verdicts = list(judge(seed, checked=2))
     assert not [v for v in verdicts if v.is_silently_wrong or v.is_underestimated or v.is_told]

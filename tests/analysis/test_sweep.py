@@ -47,6 +47,7 @@ def test_each_refinement_of_the_method_needs_fewer_anchors():
     assert pt > variational > multipoint
 
 
+@pytest.mark.slow
 def test_the_phase_diagram_matches_direct_solves():
     model = vpt.models.xyz((3, 3))
     data = vpt.sweep(model, xyz_grid(101), tol=1e-7)

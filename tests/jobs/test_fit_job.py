@@ -10,6 +10,8 @@ import vpt_hpc as vpt
 from vpt_hpc.jobs.fit_plot import plot_fit
 from vpt_hpc.jobs.lab_data import Vocabulary, read_data
 
+pytestmark = pytest.mark.slow
+
 JOB = """\
 [model]
 name = "kerr"
@@ -168,3 +170,9 @@ def test_a_map_is_drawn_with_its_fit_and_history():
     drawn = panels["fit"].collections[0].get_array().filled()
     assert drawn.ravel() == pytest.approx(result.n_fit.values.T.ravel())
     assert panels["cost"].lines[0].get_ydata() == pytest.approx(result.cost.values)
+
+
+def test_a_signal_stops_a_fit(tmp_path, monkeypatch):
+    monkeypatch.setattr("vpt_hpc.jobs.signals.StopRequest.__call__", lambda _: True)
+    assert vpt_hpc(*fit_files(tmp_path)).status == 75
+    assert not (tmp_path / "fit.nc").exists()

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import launch
 import numpy as np
 import pytest
 import xarray as xr
@@ -47,8 +48,7 @@ def test_a_stored_checkpoint_resumes(tmp_path, checkpoint):
 
 
 @pytest.mark.parametrize(
-    ("old", "new"),
-    [("0.9\n", "0.91\n"), ('"mz"', '"sxx"'), ("[2, 2]", "[1, 4]"), ("1e-8", "1e-7")],
+    ("old", "new"), [("0.9\n", "0.91\n"), ('"mz"', '"sxx"'), ("[2, 2]", "[1, 4]"), ("1e-8", "1e-7")]
 )
 def test_a_changed_job_never_reuses_a_checkpoint(tmp_path, checkpoint, old, new):
     assert "progress of another job" in run_text(tmp_path, JOB.replace(old, new)).err
@@ -89,3 +89,55 @@ def test_many_saves_leave_few_files_and_the_latest_rows(tmp_path):
             journal.save(table, True)
             assert len(list(tmp_path.glob("rows-*"))) <= 8
     np.testing.assert_array_equal(restored()[1].residual, expected)
+
+
+def test_a_run_that_a_release_left_among_its_gaps_resumes(tmp_path):
+    job = (STORED / "killed_in_gaps/job.toml").read_text()
+    shutil.copytree(STORED / "killed_in_gaps/checkpoint", tmp_path / "job.nc.checkpoint")
+    assert run_text(tmp_path, job).status == 0
+    resumed = xr.load_dataset(tmp_path / "job.nc")
+    assert run_text(tmp_path, job, "--overwrite").status == 0
+    fresh = xr.load_dataset(tmp_path / "job.nc")
+    assert resumed.attrs["eigen_solves"] == fresh.attrs["eigen_solves"] - 3 * 4
+    for name in ("mz", "sector_gaps", "susceptibility_tensor"):
+        xr.testing.assert_allclose(resumed[name], fresh[name], atol=1e-7)
+
+
+def test_anchors_in_another_basis_are_dropped_and_finished_points_kept(tmp_path, checkpoint):
+    manifest = json.loads((checkpoint / "manifest.json").read_text())
+    (checkpoint / "manifest.json").write_text(json.dumps(manifest | {"basis": "plane waves"}))
+    for path in checkpoint.glob("anchor-*"):
+        np.save(path, np.ones((7, 1)))
+    assert run_text(tmp_path, JOB).status == 3
+    assert xr.load_dataset(tmp_path / "job.nc").attrs["resumed"] > 0
+
+
+PHASED_MODEL = """\
+import numpy as np, vpt_hpc as vpt
+a = np.diag(np.sqrt(np.arange(1, 6)), 1)
+drive = lambda phi: {strength} * np.cos(phi) * np.exp(-phi)
+model = vpt.Model([(drive, a + a.T)], [a], observables={{"n": a.T @ a}})
+"""
+
+
+@pytest.mark.parametrize(
+    ("strength", "is_same"), [("0.1000000000000001", True), ("0.1000001", False)]
+)
+def test_a_job_is_the_same_whatever_a_processor_makes_of_its_last_bits(tmp_path, strength, is_same):
+    job = '[model]\nfile = "m.py"\n[parameters]\nphi = { start = 0, stop = 3, points = 200 }\n'
+    (tmp_path / "m.py").write_text(PHASED_MODEL.format(strength=0.1))
+    assert run_text(tmp_path, job).status == 0
+    (tmp_path / "m.py").write_text(PHASED_MODEL.format(strength=strength))
+    assert ("already holds" in run_text(tmp_path, job).out) == is_same
+
+
+def test_a_job_is_the_same_without_the_processors_vector_instructions(tmp_path):
+    job = '[model]\nfile = "m.py"\n[parameters]\nphi = { start = 0, stop = 3, points = 2000 }\n'
+    (tmp_path / "m.py").write_text(PHASED_MODEL.format(strength=0.1))
+    assert run_text(tmp_path, job).status == 0
+    older = {
+        "NPY_DISABLE_CPU_FEATURES": "AVX2 FMA3",
+        "GLIBC_TUNABLES": "glibc.cpu.hwcaps=-FMA,-AVX2",
+    }
+    done = launch.run([launch.VPT_HPC, "run", "job.toml"], cwd=tmp_path, **older)
+    assert "already holds" in done.stdout, done.stderr

@@ -11,6 +11,8 @@ from command import SMALL_JOB, run_text, vpt_hpc
 from vpt_hpc.jobs.export import csv_chunks
 from vpt_hpc.jobs.plot import draw, save_figure
 
+pytestmark = pytest.mark.slow
+
 
 def result(name="mz", **axes):
     """A result whose first point is an anchor and, if there are others, whose last is unsolved."""

@@ -13,6 +13,8 @@ import pytest
 import xarray as xr
 from command import SMALL_JOB, SMALL_JOB_MZ, STORED_JOB, STORED_JOB_MZ, run_text
 
+pytestmark = pytest.mark.slow
+
 RUN = [launch.VPT_HPC, "run", "job.toml"]
 
 
@@ -122,7 +124,7 @@ def test_groups_of_a_killed_job_all_keep_their_points(tmp_path, uninterrupted):
 
 
 def test_two_runs_cannot_write_one_output(tmp_path, monkeypatch):
-    monkeypatch.setattr("vpt_hpc.jobs.files._LOCK_SECONDS", 0.1)
+    monkeypatch.setattr("vpt_hpc.jobs.files.LOCK_SECONDS", 0.1)
     with under_way(tmp_path) as process:
         process.send_signal(signal.SIGSTOP)
         second = run_text(tmp_path, STORED_JOB, "--overwrite")

@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 from launch import result_on_each_rank
 
-from vpt_hpc.linalg import engine, iterative, petsc_engine, scipy_engine
+from vpt_hpc.linalg import engine, iterative, scipy_engine
 from vpt_hpc.linalg.iterative import IterativeSolver
 from vpt_hpc.linalg.solvers import DirectSolver
 from vpt_hpc.parallel import Team
@@ -45,10 +45,10 @@ def test_a_singular_matrix_is_a_failure_and_spoils_no_later_solve(operator, kind
 def test_diagonal_ilu_solves_a_system_and_its_transpose(ranks):
     code = """
         import numpy as np, scipy.sparse as sp
-        from vpt_hpc.linalg import engine, petsc_engine, team_of
+        from vpt_hpc.linalg import engine, operator, team_of
         from vpt_hpc.linalg.iterative import IterativeSolver
 
-        petsc_engine._LARGE_ROWS = 0
+        operator.LARGE_ROWS = 0
         team = team_of(None)
         rows = slice(team.share(200).start, team.share(200).stop)
         pairs = sp.csr_array(sp.random(200, 200, 0.03, random_state=0))
@@ -75,7 +75,7 @@ def test_factors_are_recycled_nearby_and_renewed_far_away(operator):
 
 
 def test_a_stall_escalates_and_says_so(caplog, monkeypatch):
-    monkeypatch.setattr(iterative, "_CYCLE", 8)  # so little patience that plain ILU falls short
+    monkeypatch.setattr(iterative, "CYCLE", 8)  # so little patience that plain ILU falls short
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
         solver = IterativeSolver(operator)
         solver.move_to(np.array([1.0, 8.0]))
@@ -85,7 +85,7 @@ def test_a_stall_escalates_and_says_so(caplog, monkeypatch):
 
 
 def test_a_guess_that_just_misses_the_target_is_no_stall(monkeypatch):
-    monkeypatch.setattr(petsc_engine, "_LARGE_ROWS", 0)
+    monkeypatch.setattr("vpt_hpc.linalg.operator.LARGE_ROWS", 0)
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
         solver = IterativeSolver(operator)
         solver.move_to(np.array([1.0, 2.0]))
@@ -99,26 +99,31 @@ def test_a_guess_that_just_misses_the_target_is_no_stall(monkeypatch):
 
 @pytest.mark.parametrize("large_rows", [0, SIZE], ids=["diagonal", "library"])
 def test_a_stop_ends_an_iteration_at_once_and_spoils_no_later_one(large_rows, monkeypatch):
-    monkeypatch.setattr(petsc_engine, "_LARGE_ROWS", large_rows)
-    stops = [KeyboardInterrupt()]
+    monkeypatch.setattr("vpt_hpc.linalg.operator.LARGE_ROWS", large_rows)
+    beats = []
 
     def heartbeat():
-        if stops:
-            raise stops.pop()
+        beats.append(1)
+        if len(beats) == 1:
+            raise KeyboardInterrupt
 
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
         solver = IterativeSolver(operator, heartbeat)
         solver.move_to(np.array([1.0, 8.0]))
         with pytest.raises(KeyboardInterrupt):
             solver.solve(RIGHT_SIDES[:, :1], 1e-10)
-        assert solver._kept[0].preconditioner._ksp.getIterationNumber() <= 10
+        assert len(beats) == 1
         assert solver.solve(RIGHT_SIDES[:, :1], 1e-10).failure is None
     assert solver.counts["iterations"] > 20
 
 
 def test_a_large_matrix_with_long_rows_escalates_without_fill(caplog, monkeypatch):
-    for name, value in [("_CYCLE", 1), ("_SMALL_ROWS", 0), ("_SHORT_ROW", 5)]:
-        monkeypatch.setattr(iterative, name, value)
+    for name, value in [
+        ("iterative.CYCLE", 1),
+        ("operator.LARGE_ROWS", 0),
+        ("iterative.SHORT_ROW", 5),
+    ]:
+        monkeypatch.setattr(f"vpt_hpc.linalg.{name}", value)
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
         solver = IterativeSolver(operator)
         solver.move_to(np.array([1.0, 8.0]))

@@ -9,7 +9,7 @@ from vpt_hpc.linalg import engine, team_of
 from vpt_hpc.linalg.solvers import DirectSolver
 from vpt_hpc.variational import reduced
 from vpt_hpc.variational.basis import Basis
-from vpt_hpc.variational.series import expand, monomials, series_size
+from vpt_hpc.variational.series import monomials, perturbation_series, series_size
 from vpt_hpc.variational.subspace import Subspace
 
 SIZE = 60
@@ -48,7 +48,9 @@ def operator():
 def series_of(operator, order, plain, directions=DIRECTIONS):
     solver = DirectSolver(operator)
     solver.move_to(CENTRE)
-    return expand(solver, steady(CENTRE), directions, order, accuracy=1e-12, plain=plain)
+    return perturbation_series(
+        solver, steady(CENTRE), directions, order, accuracy=1e-12, plain=plain
+    )
 
 
 @pytest.fixture

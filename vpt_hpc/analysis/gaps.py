@@ -1,6 +1,5 @@
 """The slow end of the Liouvillian's spectrum, in each sector and overall."""
 
-from collections.abc import Mapping, Sequence
 from math import prod
 from time import perf_counter
 from typing import Any
@@ -16,6 +15,7 @@ from ..models.model import Model
 from ..problems.modes import ModeTask, prepare_modes
 from ..problems.steady.task import grid_for
 from ..runtime.driver import on_ranks
+from ..runtime.grid import Parameters
 from ..runtime.options import make_options
 from ..runtime.result import RESERVED_NAMES, Result, provenance, refuse_clashes, warn
 from .slow_modes import SlowModes
@@ -25,21 +25,16 @@ _UNREACHABLE = (
     "Double precision resolves no more, as the value is tiny beside the Liouvillian or its mode is "
     "ill-conditioned, as near an exceptional point. Raise rtol"
 )
-_ESTIMATED = (
-    *("gap", "sector_gaps", "smallest_modulus", "sector_moduli"),
-    *("frequency", "sector_frequencies"),
-)
+_OVERALL = "gap", "smallest_modulus", "frequency"
+_ESTIMATED = *_OVERALL, "sector_gaps", "sector_moduli", "sector_frequencies"
 _OWN_COUNTS = "linear_solves", "reduced_solves", "left_solves"
-_NAMES = (
-    *_ESTIMATED,
-    *(f"{name}_error" for name in _ESTIMATED),
-    *("slowest_sector", "sector", "mode", "eigenvalue", "sector_residuals", *RESERVED_NAMES),
-)
+_OTHERS = "slowest_sector", "sector", "mode", "eigenvalue", "sector_residuals", *RESERVED_NAMES
+_NAMES = *_ESTIMATED, *(f"{name}_error" for name in _ESTIMATED), *_OTHERS
 
 
 def gaps(
     model: Model,
-    parameters: Mapping[str, Any] | Sequence[Mapping[str, float]] | None = None,
+    parameters: Parameters | None = None,
     *,
     modulus: bool = True,
     keep_modes: bool = False,
@@ -72,16 +67,14 @@ def gaps(
             task = prepare_modes(grid, liouvillian, options, context.resources, modulus, keep_modes)
             if keep_modes:
                 count = (8 + 2 * grid.count * len(task.sectors)) * context.resources.ranks_a_node
-                require_memory(
-                    16 * count * prod(model.dims) ** 2, "keep_modes", "Use fewer points."
-                )
+                size = 16 * count * prod(model.dims) ** 2
+                require_memory(size, "keep_modes", "Use fewer points.")
         modes = SlowModes(task, context)
         seconds = context.world.broadcast(perf_counter() - started)
     warn((result := _result(task, modes)).warnings)
     layout = {"ranks": context.world.size, "groups": task.plan.groups, "solve_seconds": seconds}
-    return result.dataset(
-        provenance() | layout | {name: modes.counts[name] for name in (*COUNTS, *_OWN_COUNTS)}
-    )
+    counts = {name: modes.counts[name] for name in (*COUNTS, *_OWN_COUNTS)}
+    return result.dataset(provenance() | layout | counts)
 
 
 def _result(task: ModeTask, modes: SlowModes) -> Result:
@@ -95,28 +88,22 @@ def _result(task: ModeTask, modes: SlowModes) -> Result:
             result.judge(name, found, _UNREACHABLE)
         is_told |= misses
 
-    gap, rates, frequencies = (
-        modes.estimates["gap"],
-        modes.estimates["sector_gaps"],
-        np.abs(modes.slowest.imag),
-    )
+    gap = modes.estimates["gap"]
+    rates = modes.estimates["sector_gaps"]
+    frequencies = np.abs(modes.slowest.imag)
     slack = options.tol * task.liouvillian.damping * task.liouvillian.unit
     blur = (options.rtol * gap.values + 2 * gap.errors)[:, None] + 2 * rates.errors
     ties = rates.values <= gap.values[:, None] + np.minimum(slack[:, None], blur)
     slowest = np.arange(count), np.where(ties, frequencies, np.inf).argmin(axis=1)
+    each = Estimate(frequencies, rates.errors.copy(), rates.sizes)
     result.add_estimate(
-        "frequency", Estimate(frequencies[slowest], rates.errors[slowest], gap.sizes)
+        "frequency", Estimate(frequencies[slowest], each.errors[slowest], gap.sizes)
     )
-    result.add_estimate(
-        "sector_frequencies", Estimate(frequencies, rates.errors.copy(), rates.sizes), axis
-    )
-    result.add(
-        "slowest_sector", np.where(result.is_solved, np.array(modes.labels, object)[slowest[1]], "")
-    )
+    result.add_estimate("sector_frequencies", each, axis)
+    labels, dims = np.array(modes.labels, object), task.liouvillian.model.dims
+    result.add("slowest_sector", np.where(result.is_solved, labels[slowest[1]], ""))
     if task.keeps_modes:
-        result.add_matrices(
-            "mode", modes.matrices(), ~result.is_solved, task.liouvillian.model.dims, "sector"
-        )
+        result.add_matrices("mode", modes.matrices(), ~result.is_solved, dims, "sector")
         result.add("eigenvalue", modes.slowest, axis)
     result.add("sector_residuals", modes.residual, axis)
     result.add_verdict(modes.residual.max(axis=1))

@@ -12,13 +12,14 @@ from ..models.model import Model
 from ..problems.derivatives.solve import gradients, prepare_derivatives, solve_derivatives
 from ..problems.steady.dataset import attributes, over_damping, to_result
 from ..runtime.driver import on_ranks
+from ..runtime.grid import Parameters
 from ..runtime.options import make_options
 from ..runtime.result import index_axes, refuse_clashes, warn
 
 
 def gradient(
     model: Model,
-    parameters: Mapping[str, Any] | Sequence[Mapping[str, float]],
+    parameters: Parameters,
     *,
     wrt: str | Sequence[str],
     observables: Sequence[str] | Mapping[str, Any] | None = None,
@@ -44,9 +45,8 @@ def gradient(
     with on_ranks(comm, progress) as context:
         with context.world.agreeing():
             wrt, options, resources = _names(wrt), make_options(solver), context.resources
-            task = prepare_derivatives(
-                model, parameters, wrt, observables, options, resources, estimate, keep_states
-            )
+            asked = model, parameters, wrt, observables, options, resources
+            task = prepare_derivatives(*asked, estimate, keep_states)
             grid, names = task.grid, task.readout.observables
             added = "wrt", "gradient_residual", *(f"{name}_gradient" for name in ("state", *names))
             refuse_clashes(added, [*grid.values, *names])
@@ -58,7 +58,7 @@ def gradient(
             result, axis = to_result(task, table), {"wrt": wrt}
             for name, (values, _) in gradients(task, table, wrt).items():
                 result.add(f"{name}_gradient", values, index_axes(name, values[..., 0]) | axis)
-    residuals = over_damping(task, table.slope_residuals / table.slope_scales)
+    residuals = over_damping(task, table.tangent_residuals / table.tangent_scales)
     result.add("gradient_residual", residuals, axis)
     worst = residuals[~table.flagged].max(axis=1)
     if inexact := np.count_nonzero(worst > options.tol * (1 + 1e-9)):
@@ -67,18 +67,14 @@ def gradient(
             f'with a residual of up to {worst.max():.1e}. Use estimate="implicit".'
         )
     if keep_states:
-        slopes = [list(map(task.sector.basis.to_matrix, own)) for own in table.slope_vectors]
-        result.add_matrices("state_gradient", slopes, table.flagged, model.dims, "wrt")
+        derivatives = [list(map(task.sector.basis.to_matrix, own)) for own in table.tangent_vectors]
+        result.add_matrices("state_gradient", derivatives, table.flagged, model.dims, "wrt")
     warn(result.warnings)
     return result.dataset(attributes(task, run) | {"estimate": estimate})
 
 
 def _names(wrt: Any) -> list[str]:
     names = list(wrt) if isinstance(wrt, list | tuple | np.ndarray) else [wrt]
-    if (
-        not names
-        or not all(isinstance(name, str) for name in names)
-        or len(set(names)) < len(names)
-    ):
+    if not names or not all(isinstance(n, str) for n in names) or len(set(names)) < len(names):
         raise InputError(f"wrt must name one or more different parameters, not {wrt!r}.")
     return list(map(str, names))

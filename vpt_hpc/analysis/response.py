@@ -20,11 +20,10 @@ from ..problems.steady.dataset import attributes, cutoff_warnings
 from ..problems.steady.solve import solve
 from ..problems.steady.task import check_result_names, prepare
 from ..runtime.driver import on_ranks
-from ..runtime.grid import check_point_count, make_grid
+from ..runtime.grid import Parameters, check_point_count, make_grid
 from ..runtime.options import make_options
 from ..runtime.result import Result, refuse_clashes, warn
 
-Parameters = Mapping[str, Any] | Sequence[Mapping[str, float]] | None
 Questions = list[tuple[list[str], Question]]
 """Each question has one source, and a name in the result for each observable."""
 
@@ -35,7 +34,7 @@ _STATE_AIM = 1e-3
 
 def response(
     model: Model,
-    parameters: Parameters = None,
+    parameters: Parameters | None = None,
     *,
     field: Any,
     observables: Sequence[str] | Mapping[str, Any],
@@ -69,7 +68,7 @@ def response(
 
 def spectrum(
     model: Model,
-    parameters: Parameters = None,
+    parameters: Parameters | None = None,
     *,
     operators: Sequence[str] | Mapping[str, Any],
     omega: float | Sequence[float],
@@ -94,9 +93,7 @@ def spectrum(
         questions = []
         for name, kind in _operators(model, operators).items():
             # Negative times give the conjugate of positive ones, so S is twice a real part.
-            adjoint = {
-                sites: 2 * matrix.conj().T for sites, matrix in kind.operator.total().items()
-            }
+            adjoint = {sites: 2 * m.conj().T for sites, m in kind.operator.total().items()}
             source = Source(kind.operator, -1, 0)
             questions.append(([name], Question([source], [adjoint], [True], is_spectrum=True)))
         return questions
@@ -118,7 +115,7 @@ def _operators(model: Model, wanted: Any) -> dict[str, Expectation]:
 
 def _answer(
     model: Model,
-    parameters: Parameters,
+    parameters: Parameters | None,
     ask: Callable[[], Questions],
     omega: Any,
     show_progress: bool,
@@ -127,44 +124,34 @@ def _answer(
 ) -> xr.Dataset:
     with on_ranks(comm, show_progress) as context:
         with context.world.agreeing():
-            task = prepare(
-                model, parameters, {}, make_options(solver), context.resources, hold_states=True
-            )
+            options, resources = make_options(solver), context.resources
+            task = prepare(model, parameters, {}, options, resources, hold_states=True)
             if omega is not None:
                 refuse_clashes(task.grid.values, ["omega"])
                 omega = make_grid({"omega": omega}, ["omega"]).coordinates["omega"][1]
                 check_point_count(task.grid.count * omega.size)
                 task = replace(task, aim=_STATE_AIM if omega.size >= _MANY_FREQUENCIES else 1)
             names, questions = zip(*ask(), strict=True)
-            tasks = [
-                prepare_response(task, replace(q, omega=omega), context.resources)
-                for q in questions
-            ]
-            check_result_names(
-                dict.fromkeys(name for own in names for name in own), grid := tasks[0].grid
-            )
+            tasks = [prepare_response(task, replace(q, omega=omega), resources) for q in questions]
+            check_result_names({n: None for own in names for n in own}, grid := tasks[0].grid)
         run, tables = solve(task, steady := task.table(), context), list(map(ResponseTable, tasks))
         for table in tables:
             run.counts += solve_response(table, steady, context).counts
     origins = tasks[0].origins(np.arange(grid.count))
-    reasons = {
-        int(p): steady.reasons[origins[p]].text for p in np.flatnonzero(steady.flagged[origins])
-    }
+    flagged = np.flatnonzero(steady.flagged[origins]).tolist()
+    reasons = {point: steady.reasons[origins[point]].text for point in flagged}
     reasons |= {point: why.text for table in tables for point, why in table.reasons.items()}
     result = Result(grid, task.options, reasons)
     for own, table in zip(names, tables, strict=True):
         for index, name in enumerate(own):
             parts = vars(table.estimate(0, index)).values()
-            result.add_estimate(
-                name, found := Estimate(*(np.where(result.is_solved, a, np.nan) for a in parts))
-            )
+            found = Estimate(*(np.where(result.is_solved, part, np.nan) for part in parts))
+            result.add_estimate(name, found)
             result.judge(name, found, estimates.remedy(task, table.stage))
     anchors = np.any([table.anchor for table in tables], axis=0)
     result.add_verdict(np.max([table.residual for table in tables], axis=0), anchors)
     result.warnings += cutoff_warnings(task, steady.readouts, ~steady.flagged)
     warn(result.warnings, 2)
     unknowns = max(own.sector.dimension for own in tasks)
-    return result.dataset(
-        attributes(task, run)
-        | {"response_unknowns": unknowns, "response_anchors": int(anchors.sum())}
-    )
+    counts = {"response_unknowns": unknowns, "response_anchors": int(anchors.sum())}
+    return result.dataset(attributes(task, run) | counts)

@@ -27,9 +27,7 @@ class SlowModes:
         self._task, self._table = task, (table := ModeTable(task))
         run = solve_modes(table, is_wanted & (damping > 0), context)
         self.counts, self.labels = run.counts, [labelled.label for labelled in task.sectors]
-        self.reasons = dict.fromkeys(
-            np.flatnonzero(is_wanted & (damping == 0)).tolist(), _NO_DAMPING
-        )
+        self.reasons = {int(p): _NO_DAMPING for p in np.flatnonzero(is_wanted & (damping == 0))}
         for row, reason in sorted(table.reasons.items(), reverse=True):
             label = self.labels[task.solved[row // count]]
             self.reasons[row % count] = Reason(f"in sector {label}, {reason.text}")
@@ -38,18 +36,16 @@ class SlowModes:
         self.residual = table.residual[rows] / np.where(damping > 0, damping, 1)[:, None]
         (scale := np.full((count, 1), unit))[list(self.reasons)] = np.nan
         slowest, modulus = scale * table.slowest[rows], scale * table.modulus[rows]
-        self.slowest = np.where(
-            [each.is_conjugate for each in task.sectors], slowest.conj(), slowest
-        )
+        is_conjugate = [labelled.is_conjugate for labelled in task.sectors]
+        self.slowest = np.where(is_conjugate, slowest.conj(), slowest)
         rates = np.maximum(-slowest.real, 0)  # rounding can leave a conserved quantity below zero
         self.estimates: dict[str, Estimate] = {}
         errors = scale * table.errors[rows] + _LAST_DIGITS * np.abs(slowest)
         self._add("gap", "sector_gaps", rates, errors, table.is_zero[rows])
         if task.finds_modulus:
             errors = scale * table.modulus_errors[rows] + _LAST_DIGITS * modulus
-            self._add(
-                "smallest_modulus", "sector_moduli", modulus, errors, table.is_modulus_zero[rows]
-            )
+            is_zero = table.is_modulus_zero[rows]
+            self._add("smallest_modulus", "sector_moduli", modulus, errors, is_zero)
 
     def _add(
         self, least: str, each: str, values: np.ndarray, errors: np.ndarray, is_zero: np.ndarray
@@ -69,10 +65,7 @@ class SlowModes:
         dims, found = self._task.liouvillian.dims, self._table.matrices[self._rows]
         for index, labelled in enumerate(self._task.sectors):
             sites, own = 1 + np.argsort(labelled.permutation), found[:, index]
-            moved = (
-                own.reshape(-1, *dims, *dims)
-                .transpose(0, *sites, *sites + len(dims))
-                .reshape(own.shape)
-            )
+            tensor = own.reshape(-1, *dims, *dims).transpose(0, *sites, *sites + len(dims))
+            moved = tensor.reshape(own.shape)
             found[:, index] = moved.conj().swapaxes(1, 2) if labelled.is_conjugate else moved
         return found

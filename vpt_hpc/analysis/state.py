@@ -54,17 +54,13 @@ class State:
         task, basis = self._task.entrywise(), self._basis.entrywise()
         if not task.has_room(1):
             return None
-        given, weights = (
-            task.initial_state if self._table.stage[0] == Stage.DEGENERATE else None,
-            task.liouvillian.weights[0],
-        )
+        given = task.initial_state if self._table.stage[0] == Stage.DEGENERATE else None
+        weights = task.liouvillian.weights[0]
         family = basis.scalable(task.liouvillian, Team(), given is not None, given is None)
         with one_blas_thread(), Componentwise(family, task.plan.solver) as solver:
-            return (
-                solver.solve(weights)
-                if given is None
-                else entrywise_limit(solver, weights, basis.from_matrix(given))
-            )
+            if given is None:
+                return solver.solve(weights)
+            return entrywise_limit(solver, weights, basis.from_matrix(given))
 
     def _estimate(self, observable: Any) -> tuple[Estimate, list[str]]:
         kind, point = to_observable(self._model, observable, "The operator"), np.zeros(1, int)
@@ -81,10 +77,8 @@ class State:
             if self._refined is not None:
                 reader = Reader(task, self._basis.entrywise(), Team())
                 table = read_sampled(reader, task.table(), self._refined)
-        found, result = (
-            estimates.observables(task, table)[name],
-            Result(task.grid, task.options, {}),
-        )
+        found = estimates.observables(task, table)[name]
+        result = Result(task.grid, task.options, {})
         result.judge(name, found, estimates.remedy(task, table.stage))
         return found, result.warnings
 
@@ -127,11 +121,8 @@ class State:
             require_memory(128 * size**2, "That reduced density matrix", "Keep fewer sites.")
             return basis.to_matrix(vector, kept)
         order = np.array([*kept, *(mode for mode in range(len(dims)) if mode not in kept)])
-        tensor = (
-            self._matrix(basis, vector, None)
-            .reshape(dims * 2)
-            .transpose(*order, *order + len(dims))
-        )
+        whole = self._matrix(basis, vector, None).reshape(dims * 2)
+        tensor = whole.transpose(*order, *order + len(dims))
         return np.einsum("aibi->ab", tensor.reshape((size, prod(dims) // size) * 2))
 
     def to_qutip(self, sites: Sequence[int] | None = None) -> Any:

@@ -18,6 +18,7 @@ from ..problems.steady.dataset import Additions, attributes, to_result
 from ..problems.steady.solve import solve
 from ..problems.steady.task import Task, prepare
 from ..runtime.driver import Context, on_ranks
+from ..runtime.grid import Parameters
 from ..runtime.options import Options, make_options
 from ..runtime.plan import Resources
 from ..runtime.result import refuse_clashes, warn
@@ -28,7 +29,7 @@ from .slow_modes import SlowModes
 
 def sweep(
     model: Model,
-    parameters: Mapping[str, Any] | Sequence[Mapping[str, float]],
+    parameters: Parameters,
     *,
     observables: Sequence[str] | Mapping[str, Any] | None = None,
     keep_states: bool = False,
@@ -109,10 +110,8 @@ def evaluate(planned: Sweep, context: Context) -> xr.Dataset:
         more = Additions(reasons=responses.reasons, stages=responses.stage)
     if planned.modes:
         modes = SlowModes(planned.modes, context, ~table.flagged)
-        residuals["gap_residual"], more.reasons = (
-            modes.residual.max(axis=1),
-            more.reasons | modes.reasons,
-        )
+        residuals["gap_residual"] = modes.residual.max(axis=1)
+        more.reasons = more.reasons | modes.reasons
         counts |= {name: modes.counts[name] for name in COUNTS}
     with context.world.agreeing():
         for kind in leaves_of(task.readout.observables.values()):

@@ -92,9 +92,8 @@ class Checkpoint(Journal):
         super().__init__(is_stopping)
         self._folder, self._rank, self._written = folder, world.rank, 0
         # Read once, so that every rank sees the same however late it asks.
-        self._run, self._stored, self._stored_anchors = world.on_first(
-            lambda: self._open(fingerprint, basis)
-        )
+        found = world.on_first(lambda: self._open(fingerprint, basis))
+        self._run, self._stored, self._stored_anchors = found
         self._own_rows: dict[str, list[tuple[Path, np.ndarray]]] = {}
         self._own_anchors: list[Path] = []
         self._due = time.monotonic() + _SAVE_SECONDS
@@ -112,22 +111,15 @@ class Checkpoint(Journal):
             folder.mkdir(exist_ok=True)
             # A manifest without a basis predates any but the orbits.
             is_foreign = not basis.startswith((stored or {}).get("basis", "orbits"))
-            for path in [
-                *folder.glob(f"*{PARTIAL}"),
-                *(folder.glob(_ANCHORS) if is_foreign else ()),
-            ]:
+            for path in [*folder.glob(f"*{PARTIAL}"), *[*folder.glob(_ANCHORS)] * is_foreign]:
                 path.unlink()
-            tables, anchors = (
-                sorted([*folder.glob(_ROWS), *folder.glob(_PIECES)]),
-                sorted(folder.glob(_ANCHORS)),
-            )
+            tables = sorted([*folder.glob(_ROWS), *folder.glob(_PIECES)])
+            anchors = sorted(folder.glob(_ANCHORS))
         for path in anchors:
             _map_anchor(path)
         manifest = {"format_version": FORMAT_VERSION, "basis": basis, **fingerprint.stored}
         write_atomically(folder / _MANIFEST, json.dumps(manifest).encode())
-        runs = (
-            int(word) for path in tables + anchors for word in re.findall(r"-(\d{6})-", path.name)
-        )
+        runs = (int(n) for path in tables + anchors for n in re.findall(r"-(\d{6})-", path.name))
         return 1 + max(runs, default=0), {path: _read_rows(path) for path in tables}, anchors
 
     def restore(self, table: Table) -> None:
@@ -180,12 +172,10 @@ class Checkpoint(Journal):
         """Each rank writes its own rows into one file, so no rank ever holds a whole vector."""
         if sector.size < EXPENSIVE_UNKNOWNS:
             return
-        team, point, vectors, width = (
-            run.team,
-            anchor.point,
-            anchor.vectors,
-            anchor.vectors.shape[1],
-        )
+        team = run.team
+        point = anchor.point
+        vectors = anchor.vectors
+        width = anchor.vectors.shape[1]
         team.on_first(lambda: self.save(run.table, True))
         path = team.on_first(lambda: self._next_path("anchor", f"{point}.npy"))
         partial = beside(path, PARTIAL)

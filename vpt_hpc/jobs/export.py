@@ -17,12 +17,9 @@ def csv_chunks(data: xr.Dataset) -> Iterator[bytes]:
     is_ascii = header.isascii() and all(text.isascii() for text in texts)
     yield header.encode("ascii" if is_ascii else "utf-8-sig")
     for start in range(0, data.converged.size, _ROWS_AT_A_TIME):
+        rows = slice(start, start + _ROWS_AT_A_TIME)
         cells = (
-            map(
-                _text_cell if values.dtype.kind in "OU" else repr,
-                values[start : start + _ROWS_AT_A_TIME].tolist(),
-            )
-            for _, values in columns
+            map(_text_cell if v.dtype.kind in "OU" else repr, v[rows].tolist()) for _, v in columns
         )
         yield "".join(",".join(row) + "\n" for row in zip(*cells, strict=True)).encode()
 

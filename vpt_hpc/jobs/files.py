@@ -12,7 +12,7 @@ from ..errors import Error, InputError
 from ..parallel import Team
 
 PARTIAL = ".partial"
-_LOCK_SECONDS = 3.0
+LOCK_SECONDS = 3.0
 """The ranks of a killed mpirun outlive it by a moment."""
 
 
@@ -85,7 +85,7 @@ def _locked(output: Path) -> Iterator[None]:
     check_writable(output)
     if os.path.exists(output) and not output.is_file():
         raise InputError(f"{output} is not a regular file. Choose another -o.")
-    path, deadline = beside(output.resolve(), ".lock"), time.monotonic() + _LOCK_SECONDS
+    path, deadline = beside(output.resolve(), ".lock"), time.monotonic() + LOCK_SECONDS
     while (descriptor := _try_lock(path, output)) is None:
         if time.monotonic() > deadline:
             raise InputError(f"Another run is writing {output}. Wait for it, or choose another -o.")

@@ -63,9 +63,8 @@ def fingerprint(task: Task, requested: list[str] | None) -> Fingerprint:
     for part in _parts(task, requested):
         numbers = np.asarray(part)
         # The sum turns −0 into 0.
-        content = (
-            part.encode() if isinstance(part, str) else (numbers + 0j).astype("<c16").tobytes()
-        )
+        is_text = isinstance(part, str)
+        content = part.encode() if is_text else (numbers + 0j).astype("<c16").tobytes()
         length = len(content).to_bytes(8, "little")
         digest.update(length + content)
         if numbers.dtype.kind in "fc":
@@ -94,9 +93,8 @@ def _parts(task: Task, requested: list[str] | None) -> Iterator[Any]:
     yield from (model.dims, *sector.symmetry()[1])
     yield repr(requested)
     # Those that take other sectors come last.
-    for name, observable in sorted(
-        task.readout.observables.items(), key=lambda o: isinstance(o[1], Derived)
-    ):
+    named = task.readout.observables.items()
+    for name, observable in sorted(named, key=lambda pair: isinstance(pair[1], Derived)):
         yield name
         for part in walk([observable]):
             yield from _observable_parts(task, part)

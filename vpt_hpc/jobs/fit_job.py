@@ -57,18 +57,10 @@ def run_fit(job: Path, data: Path, output: Path, overwrite: bool, context: Conte
         world.on_first(lambda: _check_outputs(output, figure, [job, data], overwrite))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # they are in the result
-            result = fit(
-                model,
-                measured.data,
-                known,
-                guess=guess,
-                observables=observables or list(map(str, measured.data)),
-                weights=measured.weights,
-                bounds=bounds,
-                comm=context,
-                **settings,
-                **solver,
-            )
+            settings |= {"guess": guess, "bounds": bounds, "weights": measured.weights}
+            observables = observables or list(map(str, measured.data))
+            settings |= {"observables": observables, "comm": context}
+            result = fit(model, measured.data, known, **settings, **solver)
         result.attrs |= sources | {"data_file": data.name}
         world.on_first(lambda: _report(result, measured, output, figure))
     return _SUCCESS if result.converged.item() else _NOT_CONVERGED

@@ -28,9 +28,8 @@ def assumed_resources(ranks: int, ranks_a_node: int | None, memory: int | None) 
 
 def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
     """Topics and their text. A job that does not fit raises once its sizes are given."""
-    grid = grid_for(
-        job.model, job.parameters, select_observables(job.model, job.observables, derived=True)
-    )
+    observables = select_observables(job.model, job.observables, derived=True)
+    grid = grid_for(job.model, job.parameters, observables)
     axes = " x ".join(f"{size} {name}" for name, size in grid.sizes.items())
     yield "points", f"{grid.count:,} ({axes})" if axes else "1"
     liouvillian = Liouvillian(job.model, grid.values, grid.count)
@@ -43,10 +42,8 @@ def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
         for momentum in momenta:
             yield "", f"{momentum.label}: {momentum.sector.dimension:,}"
     nodes, memory = -(-resources.ranks // resources.ranks_a_node), resources.memory_a_node
-    yield (
-        "assuming",
-        f"{nodes:,} node(s) of {resources.ranks_a_node} rank(s), {format_size(memory)}",
-    )
+    node = f"{resources.ranks_a_node} rank(s), {format_size(memory)}"
+    yield "assuming", f"{nodes:,} node(s) of {node}"
 
     def planned(on: Resources) -> Sweep:
         return prepare_sweep(job.model, job.parameters, job.observables, job.options, on)
@@ -57,7 +54,7 @@ def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
     solver = f"{plan.linear.upper()}, method {plan.method}" + ", in batches" * plan.is_banded
     yield "solver", solver if plan.method == "pointwise" else f"{solver}, order {plan.order}"
     if plan.budget.batch > 1:
-        yield "lanes", f"up to {plan.budget.batch} anchors at once"
+        yield "batches", f"up to {plan.budget.batch} anchors at once"
     yield "layout", _layout(plan, resources.ranks)
     yield "memory a rank", f"{format_size(plan.memory)} (limit {format_size(plan.memory_limit)})"
     for topic, later in (("then response", sweep.response), ("then gaps", sweep.modes)):

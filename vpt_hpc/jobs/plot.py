@@ -94,9 +94,7 @@ def _arranged(data: xr.Dataset) -> tuple[xr.Dataset, list[Any]]:
     if "point" in data.converged.dims and data.sizes["point"] > 1:
         along = [name for name, column in data.coords.items() if column.dims == ("point",)]
         axes = [name for name in along if np.ptp(data[name].values)]
-        data = data.assign_coords(
-            {name: data[name].values[0] for name in along if name not in axes}
-        )
+        data = data.assign_coords({n: data[n].values[0] for n in along if n not in axes})
         if len(axes) not in (1, 2):
             return data.assign_coords(point=np.arange(data.sizes["point"])), ["point"]
         return data.sortby(axes[0]), axes

@@ -38,7 +38,7 @@ class BandedFamily:
     def multiply(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
         """A x, and the sum of the magnitudes of each row's terms."""
         found = np.zeros((2, *x.shape))
-        _multiply(*self._terms, weights, x, *found)
+        _multiply(self._terms, weights, x, *found)
         return found
 
     def factorise(
@@ -46,7 +46,7 @@ class BandedFamily:
     ) -> "BandedFactors":
         """Of A − shift, with row `pin` that of the identity. Pivots are judged times `scales`."""
         band = np.zeros((self.entries, len(pins)))
-        _assemble(*self._terms, self._profile[0], weights, pins, shifts, band)
+        _assemble(self._terms, self._profile[0], weights, pins, shifts, band)
         return BandedFactors(band, self._profile, scales.copy())
 
 
@@ -68,19 +68,12 @@ class BandedFactors:
 
 
 Array = np.ndarray
+Terms = tuple[Array, Array, Array, Array]
 
 
 @compiled
-def _multiply(
-    rows: Array,
-    columns: Array,
-    owners: Array,
-    values: Array,
-    weights: Array,
-    x: Array,
-    image: Array,
-    sizes: Array,
-) -> None:
+def _multiply(terms: Terms, weights: Array, x: Array, image: Array, sizes: Array) -> None:
+    rows, columns, owners, values = terms
     for entry in range(len(rows)):
         row, column, owner, value = rows[entry], columns[entry], owners[entry], values[entry]
         for point in range(x.shape[1]):
@@ -91,17 +84,10 @@ def _multiply(
 
 @compiled
 def _assemble(
-    rows: Array,
-    columns: Array,
-    owners: Array,
-    values: Array,
-    starts: Array,
-    weights: Array,
-    pins: Array,
-    shifts: Array,
-    band: Array,
+    terms: Terms, starts: Array, weights: Array, pins: Array, shifts: Array, band: Array
 ) -> None:
     """Entry (row, column) is at starts[row] + column."""
+    rows, columns, owners, values = terms
     for entry in range(len(rows)):
         row, owner, value = rows[entry], owners[entry], values[entry]
         place = starts[row] + columns[entry]

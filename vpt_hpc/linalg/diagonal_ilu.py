@@ -5,14 +5,14 @@ is assembled when the point moves. By Eisenstat's trick (SIAM J. Sci. Stat. Comp
 the two triangular solves then give the product with A for free: half the work of PETSc's ILU.
 PETSc's own version of the trick cannot take a shifted diagonal.
 
-Each lane of a block has its own weights, so that one trip serves several points.
+Each column of a block has its own weights, so that one trip serves several points.
 """
 
 import numpy as np
 
 from symmetry.kernels import compiled
 
-from .lanes import empty_block, load, prefetch, store
+from .simd import empty_block, load, prefetch, store
 from .triangles import AHEAD, LOWER, UPPER, Triangles
 
 _Entries = tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]
@@ -20,7 +20,7 @@ _Entries = tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]
 
 
 class DiagonalFactors:
-    """The factors of A(w) − shift, in one lane for each row w of `weights`."""
+    """The factors of A(w) − shift, in one column for each row w of `weights`."""
 
     def __init__(
         self, triangles: Triangles, weights: np.ndarray, shifts: np.ndarray, transpose: bool = False
@@ -66,13 +66,12 @@ class DiagonalFactors:
             _scatter(self._starts[1 - side], self._entries, self._pivots, self._work, side == UPPER)
         else:
             block = np.ascontiguousarray(block)
-            _gather(
-                self._starts[side], self._entries, self._pivots, block, self._work, side == UPPER
-            )
+            starts, is_upper = self._starts[side], side == UPPER
+            _gather(starts, self._entries, self._pivots, block, self._work, is_upper)
         return self._own
 
     def invert(self, vector: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """M⁻¹ @ vector, or the same for Mᵀ, where there is one lane."""
+        """M⁻¹ @ vector, or the same for Mᵀ, where there is one column."""
         self._transpose = transpose
         return self.solution(self.right_side(vector[:, None]))[:, 0]
 
@@ -90,21 +89,20 @@ class DiagonalFactors:
             # The lower solve subtracts what it reads, so negated ghosts add the other ranks' part.
             halo.fetch_negated(upper, self._ghosts, self._shared)
             diagonals = self._pivots, self._remainder
-            _finish_product(
-                self._starts[LOWER], self._entries, diagonals, block, self._work, result
-            )
+            starts = self._starts[LOWER]
+            _finish_product(starts, self._entries, diagonals, block, self._work, result)
 
 
 @compiled
 def _add_fill(starts: np.ndarray, entries: _Entries, pivots: np.ndarray) -> None:
     """This takes A's off-diagonal part as antisymmetric, as a commutator is."""
-    columns, codes, table, lanes = entries
+    columns, codes, table, batch = entries
     for row in range(len(starts) - 1):
-        total = load(pivots, row, lanes)
+        total = load(pivots, row, batch)
         for entry in range(starts[row], starts[row + 1]):
-            prefetch(pivots, columns[entry + np.uint64(AHEAD)], lanes)
-            value = load(table, codes[entry], lanes)
-            total = total + value * value / load(pivots, columns[entry], lanes)
+            prefetch(pivots, columns[entry + np.uint64(AHEAD)], batch)
+            value = load(table, codes[entry], batch)
+            total = total + value * value / load(pivots, columns[entry], batch)
         store(pivots, row, total)
 
 
@@ -117,15 +115,15 @@ def _gather(
     result: np.ndarray,
     backwards: bool,
 ) -> None:
-    columns, codes, table, lanes = entries
+    columns, codes, table, batch = entries
     ahead = np.uint64(-AHEAD if backwards else AHEAD)
     for step in range(len(pivots)):
         row = len(pivots) - 1 - step if backwards else step
-        total = load(block, row, lanes)
+        total = load(block, row, batch)
         for entry in range(starts[row], starts[row + 1]):
-            prefetch(result, columns[entry + ahead], lanes)
-            total = total - load(table, codes[entry], lanes) * load(result, columns[entry], lanes)
-        store(result, row, total / load(pivots, row, lanes))
+            prefetch(result, columns[entry + ahead], batch)
+            total = total - load(table, codes[entry], batch) * load(result, columns[entry], batch)
+        store(result, row, total / load(pivots, row, batch))
 
 
 @compiled
@@ -138,13 +136,13 @@ def _finish_product(
     result: np.ndarray,
 ) -> None:
     """Row by row, the lower solve takes the place of the upper one in `work`."""
-    (columns, codes, table, lanes), (pivots, remainder) = entries, diagonals
+    (columns, codes, table, batch), (pivots, remainder) = entries, diagonals
     for row in range(len(block)):
-        upper, pivot = load(work, row, lanes), load(pivots, row, lanes)
-        total = load(block, row, lanes) + load(remainder, row, lanes) * upper
+        upper, pivot = load(work, row, batch), load(pivots, row, batch)
+        total = load(block, row, batch) + load(remainder, row, batch) * upper
         for entry in range(starts[row], starts[row + 1]):
-            prefetch(work, columns[entry + np.uint64(AHEAD)], lanes)
-            total = total - load(table, codes[entry], lanes) * load(work, columns[entry], lanes)
+            prefetch(work, columns[entry + np.uint64(AHEAD)], batch)
+            total = total - load(table, codes[entry], batch) * load(work, columns[entry], batch)
         store(work, row, total / pivot)
         store(result, row, total + pivot * upper)
 
@@ -153,13 +151,13 @@ def _finish_product(
 def _scatter(
     starts: np.ndarray, entries: _Entries, pivots: np.ndarray, block: np.ndarray, backwards: bool
 ) -> None:
-    columns, codes, table, lanes = entries
+    columns, codes, table, batch = entries
     ahead = np.uint64(-AHEAD if backwards else AHEAD)
     for step in range(len(pivots)):
         row = len(pivots) - 1 - step if backwards else step
-        known = load(block, row, lanes) / load(pivots, row, lanes)
+        known = load(block, row, batch) / load(pivots, row, batch)
         store(block, row, known)
         for entry in range(starts[row], starts[row + 1]):
-            prefetch(block, columns[entry + ahead], lanes)
-            change = load(table, codes[entry], lanes) * known
-            store(block, columns[entry], load(block, columns[entry], lanes) - change)
+            prefetch(block, columns[entry + ahead], batch)
+            change = load(table, codes[entry], batch) * known
+            store(block, columns[entry], load(block, columns[entry], batch) - change)

@@ -5,7 +5,7 @@ import numpy as np
 from symmetry.kernels import compiled
 
 from ..parallel import Team
-from .lanes import load, store
+from .simd import load, store
 
 
 class Halo:
@@ -39,16 +39,16 @@ class Halo:
 
 @compiled
 def _take_negated(
-    block: np.ndarray, rows: np.ndarray, taken: np.ndarray, lanes: tuple[int, ...]
+    block: np.ndarray, rows: np.ndarray, taken: np.ndarray, batch: tuple[int, ...]
 ) -> None:
-    zero = load(np.zeros(len(lanes)), 0, lanes)
+    zero = load(np.zeros(len(batch)), 0, batch)
     for position, row in enumerate(rows):
-        store(taken, position, zero - load(block, row, lanes))
+        store(taken, position, zero - load(block, row, batch))
 
 
 @compiled
 def _subtract_rows(
-    block: np.ndarray, rows: np.ndarray, taken: np.ndarray, lanes: tuple[int, ...]
+    block: np.ndarray, rows: np.ndarray, taken: np.ndarray, batch: tuple[int, ...]
 ) -> None:
     for position, row in enumerate(rows):
-        store(block, row, load(block, row, lanes) - load(taken, position, lanes))
+        store(block, row, load(block, row, batch) - load(taken, position, batch))

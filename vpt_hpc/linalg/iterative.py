@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import lockstep
+from . import batched_bicgstab
 from .operator import Iteration, Operator, Preconditioner
 from .solvers import ROUNDING, Failure, Solution, Solver
 
@@ -26,18 +26,18 @@ _ESCALATION = [
     _Strategy("GMRES", uses_gmres=True),
     _Strategy("GMRES with ILU(2) and a tenth of the shift", 0.1, fill=2, uses_gmres=True),
 ]
-_CYCLE = 600
+CYCLE = 600
 """Iterations in which the residual must fall tenfold, or the solve has stalled."""
 _GOOD_DEFECT = 0.15, 0.4
 """The measured range of ‖v − (A − σ)M⁻¹v‖ in which the shift σ gives the fewest iterations."""
 _REACH = 0.35
 """Old factors cost few extra iterations while A has moved by less than this much of their shift."""
-_SMALL_ROWS, _SMALL_CACHE = 50_000, 32
+_SMALL_CACHE = 32
 _ROOM_FOR_FILL = 1000
-_SHORT_ROW = 24
+SHORT_ROW = 24
 """Fill of longer rows is nearly dense: ILU(2) of the 3×4 lattice takes over 10 GiB."""
 _MARGIN = 0.7
-"""A head start aims below its target, as its recurrence knows only a transformed residual."""
+"""An initial guess aims below its target, as its recurrence knows only a transformed residual."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +66,13 @@ class IterativeSolver(Solver):
         super().__init__(operator, heartbeat)
         is_roomy = spare_vectors >= _ROOM_FOR_FILL
         self._restart = int(np.clip(spare_vectors, 10, 300))
-        can_fill = (operator.size < _SMALL_ROWS or operator.row_length() <= _SHORT_ROW) and is_roomy
+        can_fill = (not operator.is_large or operator.row_length() <= SHORT_ROW) and is_roomy
         self._strategies = [s for s in _ESCALATION if can_fill or not s.fill]
         self._level = 0
-        self._shift_per_coupling = 0.8 if operator.size < _SMALL_ROWS else 0.95
-        self._uses_lanes = True
+        self._shift_per_coupling = 0.95 if operator.is_large else 0.8
+        self._uses_batches = True
         # Anchors jump about a region, so small matrices keep the factors of several places.
-        is_small = is_roomy and operator.team.size == 1 and operator.size < _SMALL_ROWS
+        is_small = is_roomy and operator.team.size == 1 and not operator.is_large
         self._capacity = _SMALL_CACHE if is_small else 1
         self._kept: list[_Factors] = []
 
@@ -124,9 +124,8 @@ class IterativeSolver(Solver):
         norms, failure = np.zeros(right_sides.shape[1]), None
         for column, goal in enumerate(target * np.ones(len(norms))):
             self.counts["linear_solves"] += 1
-            vectors[:, column], norms[column], reason = self._solve_one(
-                right_sides[:, column], vectors[:, column], float(goal), transpose
-            )
+            system = right_sides[:, column], vectors[:, column], float(goal), transpose
+            vectors[:, column], norms[column], reason = self._solve_one(*system)
             failure = failure or reason
         return Solution(vectors, norms, failure)
 
@@ -140,12 +139,9 @@ class IterativeSolver(Solver):
             start, start_residual = self._made_generic(x, residual, float(norm), transpose)
             restart = self._restart if self._strategies[self._level].uses_gmres else None
             goal = max(0.9 * target, 1e-14 * float(norm))
-            step, iterations, reason = preconditioner.iterate(
-                self.weights,
-                start_residual,
-                Iteration(goal, _CYCLE, restart, self.heartbeat),
-                transpose,
-            )
+            settings = Iteration(goal, CYCLE, restart, self.heartbeat)
+            system = self.weights, start_residual, settings, transpose
+            step, iterations, reason = preconditioner.iterate(*system)
             self.counts["iterations"] += iterations
             new_residual, new_norm = self._residual(b, start + step, transpose)
             has_stalled = new_norm > target and not new_norm < norm / (10 if reason else 2)
@@ -162,7 +158,7 @@ class IterativeSolver(Solver):
 
     @property
     def has_batches(self) -> bool:
-        return self._uses_lanes and not self._level and self.operator.has_batches
+        return self._uses_batches and not self._level and self.operator.has_batches
 
     def initial_guesses(
         self,
@@ -175,33 +171,32 @@ class IterativeSolver(Solver):
         count, team = len(weights), self.operator.team
         if count < 2 or not self.has_batches:
             return guesses
-        # The kernels take a power of two, so some lanes may idle on a zero right side.
-        lanes = np.arange(1 << (count - 1).bit_length()) % count
-        residuals, shifts = np.zeros((len(guesses), len(lanes))), np.empty(count)
+        # The kernels take a power of two, so some columns may idle on a zero right side.
+        columns = np.arange(1 << (count - 1).bit_length()) % count
+        residuals, shifts = np.zeros((len(guesses), len(columns))), np.empty(count)
         here = self.weights
-        for lane in range(count):
-            self.move_to(weights[lane])
-            shifts[lane] = self._nearest_factors().shift
-            residuals[:, lane], _ = self._residual(
-                right_sides[:, lane], guesses[:, lane], transpose
-            )
+        for column in range(count):
+            self.move_to(weights[column])
+            shifts[column] = self._nearest_factors().shift
+            b, x = right_sides[:, column], guesses[:, column]
+            residuals[:, column] = self._residual(b, x, transpose)[0]
         self.move_to(here)
-        factors = self.operator.diagonal_factors(weights[lanes], shifts[lanes], transpose)
+        factors = self.operator.diagonal_factors(weights[columns], shifts[columns], transpose)
         residuals = factors.right_side(residuals)
         before = team.broadcast(team.norms(residuals))
-        goals = np.maximum(_MARGIN * targets[lanes], 1e-13 * before)
-        steps, iterations, after = lockstep.iterate(
-            factors.multiply, residuals, self.operator.noise(), goals, _CYCLE, team, self.heartbeat
+        goals = np.maximum(_MARGIN * targets[columns], 1e-13 * before)
+        steps, iterations, after = batched_bicgstab.iterate(
+            factors.multiply, residuals, self.operator.noise(), goals, CYCLE, team, self.heartbeat
         )
         self.counts["iterations"] += int(iterations.sum())
-        ceilings = before * np.where(iterations >= _CYCLE, 0.1, lockstep.DIVERGED)
-        # An audit is meant to be unsolvable where there are several steady states.
+        ceilings = before * np.where(iterations >= CYCLE, 0.1, batched_bicgstab.DIVERGED)
+        # A condition estimate is meant to be unsolvable where there are several steady states.
         if not transpose and (stalled := np.count_nonzero(~(after <= ceilings))):
-            self._uses_lanes = False
+            self._uses_batches = False
             self._say(f"The solver stalled at {stalled} of {count} points: taking them in turn.")
         steps = factors.solution(steps)
-        for lane in np.flatnonzero(after < before).tolist():
-            guesses[:, lane] += steps[:, lane]
+        for column in np.flatnonzero(after < before).tolist():
+            guesses[:, column] += steps[:, column]
         return guesses
 
     def _say(self, message: str) -> None:

@@ -41,7 +41,7 @@ class NullSolver:
     def __init__(self, terms: Sequence[sp.csr_array], functionals: np.ndarray) -> None:
         self._family = family = BandedFamily(terms)
         self._functionals = np.ascontiguousarray(functionals[family.order].T)
-        self._trace, self._places = self._functionals[0], np.argsort(family.order)
+        self._trace, self._inverse_order = self._functionals[0], np.argsort(family.order)
         self._noise = np.random.default_rng(0).standard_normal((family.size, 1))
         self._pin = np.argmax(self._trace)
         self.batch = max(LEAST_BATCH, _CACHED_ENTRIES // family.entries) // 16 * 16
@@ -57,10 +57,8 @@ class NullSolver:
                 parts = self._attempt(some, pins, shifts, np.ones((size, len(pins))), _TRIES)
             for whole, part in zip(found, parts, strict=True):
                 whole[..., start : start + self.batch] = part
-            self._pin = np.nan_to_num(
-                np.abs(parts[0][:, -1]) * self._trace + self._trace * _EPS
-            ).argmax()
-        return NullVectors(found[0][self._places].T, *(array.T for array in found[1:]))
+            self._pin = np.nan_to_num((np.abs(parts[0][:, -1]) + _EPS) * self._trace).argmax()
+        return NullVectors(found[0][self._inverse_order].T, *(array.T for array in found[1:]))
 
     def _attempt(
         self,
@@ -71,10 +69,8 @@ class NullSolver:
         tries: int,
     ) -> list[np.ndarray]:
         """Solve, and again with another pin, a shift or scaled pivots wherever that is needed."""
-        factors, pinned = (
-            self._family.factorise(weights, pins, shifts, scales),
-            (pins, np.arange(len(pins))),
-        )
+        factors = self._family.factorise(weights, pins, shifts, scales)
+        pinned = (pins, np.arange(len(pins)))
         x = np.zeros(scales.shape)
         x[pinned] = 1
         populations = np.abs(factors.solve(x)) * self._trace[:, None]
@@ -123,10 +119,8 @@ class NullSolver:
         defects = (np.abs(image) + _EPS * sizes) * np.abs(inverse)
         mode_defects = _EPS * self._family.multiply(weights, mode)[1]
         if shifts.any():
-            defects, mode_defects = (
-                defects + shifts * np.abs(x),
-                mode_defects + shifts * np.abs(mode),
-            )
+            defects = defects + shifts * np.abs(x)
+            mode_defects = mode_defects + shifts * np.abs(mode)
 
         readouts, errors = self._functionals @ x, _EPS * np.abs(self._functionals) @ np.abs(x)
         readouts[0], errors[0] = _dots(mode, x), _EPS * _dots(np.abs(mode), np.abs(x))

@@ -15,6 +15,8 @@ from .diagonal_ilu import DiagonalFactors
 from .triangles import Triangles
 
 _SAMPLED_ROWS = 2000
+LARGE_ROWS = 50_000
+"""Past this size a matrix is out of cache, and copies and passes over it are what cost."""
 
 
 def identity_rows(rows: range, size: int) -> sp.csr_array:
@@ -37,6 +39,7 @@ class Operator(ABC):
         self, team: Team, size: int, terms: Iterable[sp.csr_array], border: sp.csr_array | None
     ) -> None:
         self.team, self.size, self.rows = team, size, team.share(size)
+        self.is_large = size > LARGE_ROWS
         self._matrices: list[Any] = []
         self._samples: list[sp.csr_array] = []
         self._sampled = np.arange(0, len(self.rows), 1 + len(self.rows) // _SAMPLED_ROWS)
@@ -73,9 +76,7 @@ class Operator(ABC):
 
         ILU copes with those two, so this is the size of what it drops.
         """
-        rows = sp.coo_array(
-            sum(w * sample for w, sample in zip(weights, self._samples, strict=True))
-        )
+        rows = sp.coo_array(sum(w * s for w, s in zip(weights, self._samples, strict=True)))
         squares = rows.data**2 * (rows.col != self.rows.start + self._sampled[rows.row])
         strongest = np.zeros(len(self._sampled))
         np.maximum.at(strongest, rows.row, squares)
@@ -136,7 +137,7 @@ class Operator(ABC):
     def diagonal_factors(
         self, weights: np.ndarray, shifts: np.ndarray, transpose: bool = False
     ) -> DiagonalFactors:
-        """Diagonal ILU of A(w) − shift, with a lane for each row w of `weights`."""
+        """Diagonal ILU of A(w) − shift, with a column for each row w of `weights`."""
         return DiagonalFactors(self._triangles, self._all_weights(weights), shifts, transpose)
 
     @cached_property

@@ -31,8 +31,6 @@ from .slepc_eigen import dominant
 
 _MUMPS_SINGULAR = -6, -10
 _MUMPS_SHORT_OF_WORKSPACE = -8, -9, -14, -15, -17, -20
-_LARGE_ROWS = 50_000
-"""Past this size a matrix is out of cache, and copies and passes over it are what cost."""
 
 
 class PetscOperator(Operator):
@@ -70,13 +68,12 @@ class PetscOperator(Operator):
         if block.ndim == 2 and block.shape[1] >= 4:
             return super().apply(weights, block, transpose, border)
         self._sum.weighted = self._weighted(weights, border)
-        return self._through_vectors(
-            partial(self._sum.multTranspose if transpose else self._sum.mult, None), block
-        )
+        product = self._sum.multTranspose if transpose else self._sum.mult
+        return self._through_vectors(partial(product, None), block)
 
     def _multiply(self, matrix: Any, block: np.ndarray, transpose: bool) -> np.ndarray:
         is_narrow = block.ndim == 1 or block.shape[1] < 4
-        if is_narrow or transpose or self.size > _LARGE_ROWS or self.team.size > 1:
+        if is_narrow or transpose or self.is_large or self.team.size > 1:
             return self._through_vectors(matrix.multTranspose if transpose else matrix.mult, block)
         with (
             destroying(self._dense(block)) as (dense,),
@@ -143,9 +140,8 @@ class PetscOperator(Operator):
     @property
     def _uses_mumps(self) -> bool:
         """False only if PETSC_OPTIONS chose otherwise."""
-        return (
-            self._direct.pc.getType() == "lu" and self._direct.pc.getFactorSolverType() == "mumps"
-        )
+        pc = self._direct.pc
+        return pc.getType() == "lu" and pc.getFactorSolverType() == "mumps"
 
     def substitute(self, block: np.ndarray, transpose: bool) -> tuple[np.ndarray, str | None]:
         ksp = self._direct
@@ -164,7 +160,7 @@ class PetscOperator(Operator):
 
     def precondition(self, weights: np.ndarray, shift: float, fill: int) -> Preconditioner:
         made: Preconditioner
-        if fill or self.is_scaled or self.size <= _LARGE_ROWS or _has_options("pc_"):
+        if fill or self.is_scaled or not self.is_large or _has_options("pc_"):
             made = LibraryIlu(self._assemble(weights, shift), self._weighted, fill)
         else:
             factors = self.diagonal_factors(weights[None], np.array([shift]))
@@ -174,7 +170,7 @@ class PetscOperator(Operator):
 
     @property
     def has_batches(self) -> bool:
-        """Lanes bypass the KSP, so they give way to any option that is meant for it."""
+        """Batches bypass the KSP, so they give way to any option that is meant for it."""
         return not (_has_options("pc_") or _has_options("ksp_")) and super().has_batches
 
     def _csr_arrays(self, matrix: Any) -> tuple[np.ndarray, ...]:

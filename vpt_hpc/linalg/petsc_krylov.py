@@ -56,9 +56,8 @@ class _Krylov(Preconditioner):
                 ksp_type=method[0], ksp_gmres_restart=method[1], ksp_pc_side="right"
             ):
                 ksp.setFromOptions()
-        ksp.setTolerances(
-            atol=self._users_target or settings.target, max_it=self._users_limit or settings.limit
-        )
+        target, limit = self._users_target or settings.target, self._users_limit or settings.limit
+        ksp.setTolerances(atol=target, max_it=limit)
         self._heartbeat, self._interruption = settings.heartbeat, None
         solution = through_vectors(solve, right_side, self._pair)
         if self._interruption is not None:
@@ -101,15 +100,14 @@ class LibraryIlu(_Krylov):
         self, weights: np.ndarray, right_side: np.ndarray, settings: Iteration, transpose: bool
     ) -> tuple[np.ndarray, int, str | None]:
         self._sum.weighted = self._weighted(weights)
-        return self._run(
-            self._ksp.solveTranspose if transpose else self._ksp.solve, right_side, settings
-        )
+        solve = self._ksp.solveTranspose if transpose else self._ksp.solve
+        return self._run(solve, right_side, settings)
 
 
 class DiagonalIlu(_Krylov):
     """The KSP sees D(D + L)⁻¹A(D + U)⁻¹, and needs no preconditioner of its own.
 
-    The factors have one lane. `all_weights` adds the border's weight.
+    The factors have one column. `all_weights` adds the border's weight.
     """
 
     # BiCGStab(2) copes with the nearly imaginary spectra of weak damping and of many ranks.

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,9 +34,7 @@ class ScipyOperator(Operator):
         if self.size <= _DENSE_ROWS and matrix.nnz > _DENSE_ROW_LENGTH * self.size:
             with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
                 dense = scipy.linalg.lu_factor(matrix.toarray("F"), True, check_finite=False)
-            self._direct = lambda b, transpose: scipy.linalg.lu_solve(
-                dense, b, transpose, False, False
-            )
+            self._direct = partial(scipy.linalg.lu_solve, dense, check_finite=False)
             return bool(dense[0].diagonal().all())
         try:
             factors = spla.splu(matrix.tocsc())
@@ -97,13 +96,8 @@ class ScipyPreconditioner(Preconditioner):
         with np.errstate(all="ignore"):
             if settings.restart:
                 cycles = 1 + settings.limit // settings.restart
-                solution, info = spla.gmres(
-                    product,
-                    restart=settings.restart,
-                    maxiter=cycles,
-                    callback_type="pr_norm",
-                    **shared,
-                )
+                cycle = {"restart": settings.restart, "callback_type": "pr_norm"}
+                solution, info = spla.gmres(product, maxiter=cycles, **cycle, **shared)
             else:
                 solution, info = spla.bicgstab(product, maxiter=settings.limit, **shared)
         failure = None if info == 0 else "iteration limit" if info > 0 else "breakdown"

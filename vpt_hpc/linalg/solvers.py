@@ -35,7 +35,7 @@ class Solution:
 class Solver(ABC):
     """Solves with A(w) at one point after another.
 
-    If it `is_direct`, further right sides at a point are cheap and exact. `counts` tallies the work,
+    If it `is_direct`, further right sides at a point are cheap and exact. `counts` has the work,
     and `heartbeat` is called, collectively, during long solves.
     """
 
@@ -92,9 +92,8 @@ class Solver(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(all="ignore"):
             residual = b - self.operator.apply(self.weights, x, transpose)
-            return residual, np.nan_to_num(
-                self.operator.team.norms(residual), nan=np.inf, posinf=np.inf
-            )
+            norms = self.operator.team.norms(residual)
+            return residual, np.nan_to_num(norms, nan=np.inf, posinf=np.inf)
 
 
 class DirectSolver(Solver):

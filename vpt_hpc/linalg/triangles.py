@@ -14,7 +14,7 @@ from symmetry.kernels import compiled
 
 from ..parallel import Team
 from .halo import Halo
-from .lanes import empty_block
+from .simd import empty_block
 
 LOWER, UPPER = 0, 1
 AHEAD = 128
@@ -22,7 +22,7 @@ AHEAD = 128
 
 Numba's cache of diagonal_ilu.py holds this number, and is renewed only when that file changes.
 """
-_SHORT_CODES = 1 << 16
+SHORT_CODES = 1 << 16
 _CHUNK = 1 << 16
 
 
@@ -52,16 +52,13 @@ class Triangles:
             diagonals.append(_count(indptr, indices, data.real, rows.start, counts))
             distinct, codes = _numbered(data.real)
             is_outside = (indices < rows.start) | (indices >= rows.stop)
-            coded.append(
-                _Coded(
-                    indptr, indices, codes, sum(map(len, values)), *_numbered(indices[is_outside])
-                )
-            )
+            outside, first_code = _numbered(indices[is_outside]), sum(map(len, values))
+            coded.append(_Coded(indptr, indices, codes, first_code, *outside))
             values.append(distinct)
             del indices, data, codes, is_outside  # before the next term is copied out
         self.diagonals, self._values = np.array(diagonals), np.concatenate(values)
         self._terms = np.repeat(np.arange(len(values)), list(map(len, values)))
-        self.has_few_values = all(team.gather(len(self._values) <= _SHORT_CODES))
+        self.has_few_values = all(team.gather(len(self._values) <= SHORT_CODES))
         ghosts = np.unique(np.concatenate([term.ghosts for term in coded]))
         self.halo = Halo(team, rows, ghosts)
 
@@ -76,13 +73,13 @@ class Triangles:
             _place(term, ghost_columns, rows.start, cursors, self.columns, self.codes)
 
     def table(self, weights: np.ndarray) -> np.ndarray:
-        """Each code's value, with one lane for each row of `weights`."""
+        """Each code's value, with one column for each row of `weights`."""
         table = empty_block(len(self._values), len(weights))
         return np.multiply(self._values[:, None], weights.T[self._terms], out=table)
 
 
 def _code_type(count: int) -> type[np.unsignedinteger]:
-    return np.uint16 if count <= _SHORT_CODES else np.uint32
+    return np.uint16 if count <= SHORT_CODES else np.uint32
 
 
 def _numbered(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

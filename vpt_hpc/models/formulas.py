@@ -76,23 +76,24 @@ def _moved(
         yield np.asarray(found)
 
 
-def slope_of(
+def derivative_of(
     kind: Observable,
     leaves: Mapping[Any, Estimate],
-    slopes: Mapping[Any, np.ndarray],
+    derivatives: Mapping[Any, np.ndarray],
     parameters: Values,
     wrt: str,
 ) -> np.ndarray:
-    """The derivative with respect to one parameter, from the `slopes` of the leaves."""
+    """The derivative with respect to one parameter, from the `derivatives` of the leaves."""
     if isinstance(kind, Listed):
-        return _side_by_side([slope_of(e, leaves, slopes, parameters, wrt) for e in kind.entries])
+        each = (derivative_of(e, leaves, derivatives, parameters, wrt) for e in kind.entries)
+        return _side_by_side(list(each))
     if not isinstance(kind, Formula):
-        return slopes[kind]
+        return derivatives[kind]
     at = {name: parameters[name] for name in kind.parameters}
     rates = {name: np.full(len(at[name]), float(name == wrt)) for name in at}
     for name, part in kind.inputs.items():
         at[name] = estimate(part, leaves, parameters).values
-        rates[name] = slope_of(part, leaves, slopes, parameters, wrt)
+        rates[name] = derivative_of(part, leaves, derivatives, parameters, wrt)
     # A unit of t changes no argument by more than itself, unless that is zero.
     with np.errstate(all="ignore"):
         times = np.column_stack([np.abs(at[name] / rates[name]) for name in at])
@@ -169,11 +170,8 @@ def of_state(
     """`at` has the parameters. The function gets a Qobj if QuTiP is installed."""
     qutip = import_module("qutip") if find_spec("qutip") else None
     # By default QuTiP drops entries below 1e-14, in rho.diag() for one.
-    exact = (
-        qutip.CoreOptions(auto_tidyup=False)
-        if hasattr(qutip, "CoreOptions") and qutip
-        else nullcontext()
-    )
+    options = getattr(qutip, "CoreOptions", None)
+    exact = options(auto_tidyup=False) if options else nullcontext()
     with np.errstate(all="ignore"), exact:
         rho = to_qobj(model, state) if qutip else state.copy()
         return complex(_checked(kind, {"rho": rho} | {name: at[name] for name in kind.parameters}))

@@ -24,7 +24,7 @@ Span = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True)
 class LindbladTerm:
-    """−i[H, ρ] for the sum of Hermitian `pieces`, or D[J]ρ for each, with a weight at each point."""
+    """A term with a weight at each point: −i[H, ρ] for the sum of `pieces`, or D[J]ρ for each."""
 
     label: str
     is_jump: bool
@@ -84,9 +84,8 @@ class Liouvillian(Family):
             strength = max((_strength(jump) for _, jump in term.operator.pieces), default=0)
             damping = np.maximum(damping, rates * strength)
         sizes = (abs(term.weights).max() * largest(m) for term in terms for _, m in term.pieces)
-        self.unit = float(
-            np.median(damping[damping > 0]) if damping.any() else max(sizes, default=1)
-        )
+        damped = damping[damping > 0]
+        self.unit = float(np.median(damped) if len(damped) else max(sizes, default=1))
         self.damping = damping / self.unit
         super().__init__(terms, model._site_dims)
 
@@ -186,7 +185,7 @@ def _affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     centred = (columns - smallest) / np.where(sizes > 0, sizes, 1)[:, None]
     spread = np.linalg.norm(centred, axis=0)
     varying = np.flatnonzero(spread > 0)
-    slopes = np.zeros((0, width))
+    mixing = np.zeros((0, width))
     chosen = varying
     if len(varying):
         scaled = centred[:, varying] / spread[varying]
@@ -196,10 +195,10 @@ def _affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         relative[np.abs(relative) < 1e-15] = 0
         relative[:, picked] = np.eye(len(picked))
         chosen = varying[picked]
-        slopes = np.zeros((len(chosen), width))
-        slopes[:, varying] = relative * (spread[varying] / spread[chosen, None])
-    constant = smallest - smallest[chosen] @ slopes
-    return np.c_[np.ones(count), columns[:, chosen]], np.vstack([constant, slopes])
+        mixing = np.zeros((len(chosen), width))
+        mixing[:, varying] = relative * (spread[varying] / spread[chosen, None])
+    constant = smallest - smallest[chosen] @ mixing
+    return np.c_[np.ones(count), columns[:, chosen]], np.vstack([constant, mixing])
 
 
 def _proportional_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

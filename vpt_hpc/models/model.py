@@ -116,9 +116,8 @@ def _terms(given: Any, kind: str) -> list[Term]:
     for index, term in enumerate(given):
         coefficient, operator = term if _is_pair(term) else (1, term)
         label = f"{kind} {index}" + (f" ({coefficient!r})" if isinstance(coefficient, str) else "")
-        terms.append(
-            Term(label, Coefficient(coefficient, label), to_site_operator(operator, label))
-        )
+        own = Coefficient(coefficient, label), to_site_operator(operator, label)
+        terms.append(Term(label, *own))
     return terms
 
 
@@ -126,9 +125,7 @@ def _is_pair(term: Any) -> bool:
     """Tell (coefficient, operator) from a 2×2 matrix in nested lists, and from two terms."""
     if not isinstance(term, list | tuple) or len(term) != 2 or isinstance(term[0], list | tuple):
         return False
-    is_operator = [
-        bool(getattr(part, "shape", ())) or isinstance(part, SiteOperator | tuple) for part in term
-    ]
+    is_operator = (getattr(p, "shape", ()) or isinstance(p, SiteOperator | tuple) for p in term)
     return not all(is_operator)
 
 

@@ -45,9 +45,8 @@ def _is_positive(matrix: sp.csr_array) -> bool:
     used = np.flatnonzero(np.diff(matrix.indptr))
     if matrix.nnz == np.count_nonzero(diagonal) or np.any(diagonal[used] <= 0):
         return bool(np.all(diagonal[used] > 0))
-    return (
-        len(used) <= _MAX_DENSE and np.linalg.eigvalsh(matrix[used][:, used].toarray())[0] > -slack
-    )
+    is_small = len(used) <= _MAX_DENSE
+    return is_small and np.linalg.eigvalsh(matrix[used][:, used].toarray())[0] > -slack
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,8 +21,9 @@ class Partials(Family):
         self.wrt, self._count, self._unit = tuple(wrt), len(liouvillian.weights), liouvillian.unit
         model, self._each = liouvillian.model, []
         for name in wrt:
-            changes = [slope(t.coefficient, name, values, self._count) for t in model._hamiltonian]
-            rates = [slope(t.coefficient, name, values, self._count).real for t in model._jumps]
+            at = name, values, self._count
+            changes = [partial_of(term.coefficient, *at) for term in model._hamiltonian]
+            rates = [partial_of(term.coefficient, *at).real for term in model._jumps]
             when = f" as {name} varies"
             self._each.append(lindblad_terms(model, changes, rates, 100 * ACCURATE, when))
         super().__init__([term for own in self._each for term in own], liouvillian.dims)
@@ -38,7 +39,7 @@ class Partials(Family):
         self.weights, self.mixing = np.hstack(weights)[:, None, is_kept] * belongs, mixing[is_kept]
 
 
-def slope(coefficient: Coefficient, name: str, values: Values, count: int) -> np.ndarray:
+def partial_of(coefficient: Coefficient, name: str, values: Values, count: int) -> np.ndarray:
     """The complex derivative at each point: exact for a name, by differences for a function."""
     names = coefficient.parameters
     if name not in names or isinstance(coefficient._source, str):
@@ -53,10 +54,8 @@ def slope(coefficient: Coefficient, name: str, values: Values, count: int) -> np
         except InputError:  # outside the function's domain
             return np.nan
 
-    found = derivative(
-        lambda rows, x: np.array(list(map(at, rows.tolist(), x.tolist()))),
-        distinct[:, names.index(name)],
-    )
+    x = distinct[:, names.index(name)]
+    found = derivative(lambda rows, x: np.array(list(map(at, rows.tolist(), x.tolist()))), x)
     for row in np.flatnonzero(~np.isfinite(found)):
         raise InputError(
             f"{coefficient._label} has no derivative with respect to {name} at {points[row]}. "

@@ -43,9 +43,7 @@ def _links(liouvillian: Liouvillian, points: np.ndarray) -> Iterator[tuple[np.nd
             is_jump = term.is_jump
             parts = [abs(matrix), -0.5j * matrix.conj().T @ matrix] if is_jump else [matrix]
             # Jumps cannot cancel, so they are kept apart from the entries of H_eff.
-            for is_apart, part in zip(
-                [1, 0] if is_jump else [0], map(sp.coo_array, parts), strict=True
-            ):
+            for is_apart, part in enumerate(map(sp.coo_array, reversed(parts))):
                 keys = 2 * (part.row.astype(np.int64) * part.shape[0] + part.col) + is_apart
                 entries.setdefault(sites, []).append((keys, np.full(part.nnz, index), part.data))
     places, tables = {}, [np.zeros((0, len(terms)), complex)]
@@ -53,9 +51,8 @@ def _links(liouvillian: Liouvillian, points: np.ndarray) -> Iterator[tuple[np.nd
         keys, columns, values = map(np.concatenate, zip(*found, strict=True))
         distinct, rows = np.unique(keys, return_inverse=True)
         places[sites] = np.divmod(distinct // 2, prod(dims[site] for site in sites))
-        tables.append(
-            sp.coo_array((values, (rows, columns)), (len(distinct), len(terms))).toarray()
-        )
+        shape = len(distinct), len(terms)
+        tables.append(sp.coo_array((values, (rows, columns)), shape).toarray())
     table = np.vstack(tables)
     # An entry that one term makes vanishes with that term's weight, whatever its value.
     is_single = np.count_nonzero(table, axis=1) == 1
@@ -69,7 +66,5 @@ def _links(liouvillian: Liouvillian, points: np.ndarray) -> Iterator[tuple[np.nd
         for sites, (to, source) in places.items():
             kept, start = case[kinds.ravel()[start : start + len(to)]], start + len(to)
             size = prod(dims[site] for site in sites)
-            links[sites] = sp.csr_array(
-                (np.ones(kept.sum()), (to[kept], source[kept])), (size,) * 2
-            )
+            links[sites] = sp.csr_array((1.0 * kept[kept], (to[kept], source[kept])), (size, size))
         yield np.flatnonzero(case_of.ravel() == number), links

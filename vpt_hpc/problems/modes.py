@@ -17,9 +17,9 @@ from ..runtime.plan import Plan, Resources, make_plan
 from ..runtime.table import Reason, Rows, Table
 from ..runtime.workload import Workload
 from ..variational import geometry
+from ..variational.eigensolvers import WORK_VECTORS, ZERO_WITHIN, SlowestDecay, SmallestModulus
 from ..variational.error_control import EPS
-from ..variational.finders import WORK_VECTORS, ZERO_WITHIN, Finder, SlowestDecay, SmallestModulus
-from ..variational.ritz import Leader
+from ..variational.ritz import RitzPair
 from ..variational.tracking import Tracker
 
 _ASSUMED_CONDITION = 100
@@ -28,7 +28,7 @@ _ASSUMED_CONDITION = 100
 
 @dataclass(frozen=True)
 class ModeTask:
-    """A planned search of all `sectors`. Of those that symmetry relates, the `solved` one stands for all."""
+    """A planned search of all `sectors`. Of those that symmetry relates, one is `solved`."""
 
     grid: Grid
     liouvillian: Liouvillian
@@ -55,13 +55,8 @@ def prepare_modes(
     work = Workload(grid.count * len(solved), liouvillian.directions, WORK_VECTORS, point_bytes)
     work = replace(work, follows_modes=True, inverts=modulus)
     method = "pointwise" if options.method == "pointwise" or grid.count == 1 else "multipoint"
-    plan = make_plan(
-        largest,
-        largest.costs(liouvillian),
-        work,
-        replace(options, method=method, order=None),
-        resources,
-    )
+    planned = replace(options, method=method, order=None)
+    plan = make_plan(largest, largest.costs(liouvillian), work, planned, resources)
     return ModeTask(grid, liouvillian, sectors, solved, options, plan, modulus, keep_modes)
 
 
@@ -76,26 +71,18 @@ class ModeTable(Table):
     def __init__(self, task: ModeTask) -> None:
         super().__init__(task.grid.count * len(task.solved))
         self.task, side = task, prod(task.liouvillian.dims) * task.keeps_modes
-        self.slowest, self.modulus = (
-            self.column("slowest", complex(np.nan, np.nan)),
-            self.column("modulus", np.nan),
-        )
-        self.errors, self.modulus_errors = (
-            self.column("errors", np.nan),
-            self.column("modulus_errors", np.nan),
-        )
-        self.is_zero, self.is_modulus_zero = (
-            self.column("is_zero", False),
-            self.column("is_modulus_zero", False),
-        )
+        self.slowest = self.column("slowest", complex(np.nan, np.nan))
+        self.modulus = self.column("modulus", np.nan)
+        self.errors = self.column("errors", np.nan)
+        self.modulus_errors = self.column("modulus_errors", np.nan)
+        self.is_zero = self.column("is_zero", False)
+        self.is_modulus_zero = self.column("is_modulus_zero", False)
         self.matrices = self.column("matrices", complex(np.nan, np.nan), side, side)
 
     def update(self, rows: Rows) -> None:
         if "sector" in rows:  # the piece of one sector, as checkpoints of release 0.1 have it
-            first, values = (
-                self.task.solved.index(int(rows["sector"])) * self.task.grid.count,
-                rows["slowest"],
-            )
+            first = self.task.solved.index(int(rows["sector"])) * self.task.grid.count
+            values = rows["slowest"]
             errors = _ASSUMED_CONDITION * (rows["residual"] + EPS * (1 + np.abs(values)))
             rows = rows | {name: rows[name] + first for name in ("points", "flagged")}
             rows |= {"errors": errors, "pending": errors > self.task.options.rtol * -values.real}
@@ -141,31 +128,24 @@ def _solve_sector(
     for whole in basis.traces():
         trace = whole[own.start : own.stop] / np.linalg.norm(whole)
 
-    def on_slowest(point: int, mode: Leader) -> None:
+    def on_slowest(point: int, mode: RitzPair) -> None:
         row = first + point
-        table.slowest[row], table.residual[row], table.pending[row] = (
-            mode.eigenvalue,
-            mode.residual,
-            False,
-        )
+        table.slowest[row] = mode.eigenvalue
+        table.residual[row] = mode.residual
+        table.pending[row] = False
         table.errors[row], table.is_zero[row] = mode.error, mode.is_zero
         if task.keeps_modes:
-            table.slowest[row], table.matrices[row] = basis.mode(
-                mode.eigenvalue, team.concatenate(mode.vector)
-            )
+            whole = team.concatenate(mode.vector)
+            table.slowest[row], table.matrices[row] = basis.mode(mode.eigenvalue, whole)
 
-    def on_smallest(point: int, mode: Leader) -> None:
+    def on_smallest(point: int, mode: RitzPair) -> None:
         if point in turning or mode.error <= table.modulus_errors[first + point]:
             row = first + point
-            table.modulus[row], table.residual[row] = (
-                abs(mode.eigenvalue),
-                max(table.residual[row], mode.residual),
-            )
+            table.modulus[row] = abs(mode.eigenvalue)
+            table.residual[row] = max(table.residual[row], mode.residual)
             table.modulus_errors[row], table.is_modulus_zero[row] = mode.error, mode.is_zero
 
-    def track(
-        kind: type[Finder], wanted: np.ndarray, on_answer: Callable[[int, Leader], None]
-    ) -> dict[int, str]:
+    def track(kind: type, wanted: np.ndarray, on_answer: Callable[..., None]) -> dict[int, str]:
         capacity = task.plan.budget.basis * (task.plan.method != "pointwise")
         setting = liouvillian.weights, liouvillian.damping, task.grid.scaled_parameters, tol, rtol
         return Tracker(kind(solver, trace), *setting, capacity, on_answer).track(wanted)

@@ -8,7 +8,7 @@ INTERPRETER_BYTES = 300 << 20
 _FLOPS_A_SECOND = 3e10
 _SECONDS_AN_ENTRY = 5e-9
 """For one BiCGStab iteration: two products and two triangular solves."""
-_WORK_VECTORS, _VECTORS_A_LANE = 24, 12
+_WORK_VECTORS, _VECTORS_A_COLUMN = 24, 12
 _GHOSTS_A_ROW = 8
 """A rank receives the entries of a vector that its rows touch: up to this many for each it has."""
 
@@ -52,4 +52,4 @@ class Costs:
 
     def batch_vectors(self, ranks: int) -> int:
         """What one more point of a batch takes, with the rows that it sends and receives."""
-        return _VECTORS_A_LANE + 2 * min(ranks - 1, _GHOSTS_A_ROW)
+        return _VECTORS_A_COLUMN + 2 * min(ranks - 1, _GHOSTS_A_ROW)

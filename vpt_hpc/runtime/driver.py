@@ -87,10 +87,8 @@ class Run:
         self.world, self.team, self._journal = context.world, group.team, context.journal
         self.is_own, self.working = np.zeros(table.count, bool), group.working
         self.counts: Counter[str] = Counter()
-        self.resumed, self.seconds = (
-            int(np.count_nonzero(~table.pending)),
-            {"build": 0.0, "solve": 0.0},
-        )
+        self.resumed = int(np.count_nonzero(~table.pending))
+        self.seconds = {"build": 0.0, "solve": 0.0}
         self._clock = perf_counter()
 
     def open(self, sector: Sector) -> Basis:
@@ -152,9 +150,8 @@ class Run:
         journal, plan = self._journal, self.plan
         save = lambda anchor: journal.save_anchor(self, sector, anchor)  # noqa: E731
         covering = Covering(problem, plan.method, plan.budget, self.is_own, save)
-        for anchor in (
-            journal.anchors(self, sector) if self.table.pending[self.is_own].any() else ()
-        ):
+        has_work = self.table.pending[self.is_own].any()
+        for anchor in journal.anchors(self, sector) if has_work else ():
             covering.anchors.add(anchor.point, anchor.vectors)
         return covering
 

@@ -11,6 +11,7 @@ import numpy as np
 from ..errors import InputError, TooLargeError, unknown_name
 
 MAX_POINTS = 10_000_000
+Parameters = Mapping[str, Any] | Sequence[Mapping[str, float]]
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,8 @@ class Grid:
 
     def shaped(self, per_point: np.ndarray, *extra: str) -> tuple[tuple[str, ...], np.ndarray]:
         """An array with one row a point as a Dataset variable, with `extra` dimensions after."""
-        return (*self.sizes, *extra), per_point.reshape(
-            (*self.sizes.values(), *per_point.shape[1:])
-        )
+        shape = *self.sizes.values(), *per_point.shape[1:]
+        return (*self.sizes, *extra), per_point.reshape(shape)
 
 
 def make_grid(parameters: Any, names: Collection[str], optional: Collection[str] = ()) -> Grid:
@@ -60,11 +60,8 @@ def make_grid(parameters: Any, names: Collection[str], optional: Collection[str]
     sizes = {name: len(array) for name, array in arrays.items() if array.ndim}
     check_point_count(prod(sizes.values()))
     mesh = np.meshgrid(*(arrays[name] for name in sizes), indexing="ij")
-    values = {
-        name: np.broadcast_to(array, prod(sizes.values()))
-        for name, array in arrays.items()
-        if not array.ndim
-    }
+    count = prod(sizes.values())
+    values = {name: np.broadcast_to(a, count) for name, a in arrays.items() if not a.ndim}
     values |= {name: axis.ravel() for name, axis in zip(sizes, mesh, strict=True)}
     coordinates = {name: ((name,) * array.ndim, array) for name, array in arrays.items()}
     return Grid({name: values[name] for name in arrays}, sizes, coordinates)

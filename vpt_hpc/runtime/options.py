@@ -54,10 +54,8 @@ def make_options(given: Mapping[str, Any], without: tuple[str, ...] = ()) -> Opt
             )
         orders = whole_numbers(checked["order"], "order", 0)
         checked["order"] = orders if isinstance(checked["order"], Sized) else orders[0]
-    if "ranks_per_group" in checked:
-        checked["ranks_per_group"] = whole_numbers(
-            checked["ranks_per_group"], "ranks_per_group", 1, 1
-        )[0]
+    if (name := "ranks_per_group") in checked:
+        (checked[name],) = whole_numbers(checked[name], name, 1, 1)
     if "memory" in checked:
         checked["memory"] = parse_size(checked["memory"])
     return Options(**checked)

@@ -14,7 +14,7 @@ from ..parallel import Team
 from ..representations.costs import INTERPRETER_BYTES, Costs
 from ..representations.protocol import Sector
 from ..variational.covering import Budget
-from ..variational.finders import KRYLOV_VECTORS
+from ..variational.eigensolvers import KRYLOV_VECTORS
 from ..variational.series import Order
 from .options import Options
 from .workload import Workload
@@ -106,9 +106,8 @@ def make_plan(
     if _prefers_batches(costs, work, options):
         memory = INTERPRETER_BYTES + 24 * LEAST_BATCH * costs.unknowns * costs.bandwidth
         if (memory := memory + held + work.group_bytes) <= limit:
-            return Plan(
-                "pointwise", "lu", 0, Budget(1, 1, 0), resources.ranks, memory, limit, 0, True
-            )
+            budget = Budget(1, 1, 0)
+            return Plan("pointwise", "lu", 0, budget, resources.ranks, memory, limit, 0, True)
 
     needs = []
     for linear in _solvers_to_try(costs, work, options):
@@ -128,9 +127,8 @@ def make_plan(
                 if (method, is_direct, budget.series) == ("multipoint", False, 1):
                     batch = _batch(costs, work, (room - usual) // costs.batch_vectors(ranks))
                     taken = costs.batch_vectors(ranks) * (batch - 1)
-                    budget = replace(
-                        work.budget(method, order, False, room - taken)[0], batch=batch
-                    )
+                    budget = work.budget(method, order, False, room - taken)[0]
+                    budget = replace(budget, batch=batch)
                 groups, memory = resources.ranks // ranks, fixed + (usual + taken) * vector
                 return Plan(method, linear, order, budget, groups, memory, limit, room - usual)
             needs.append((fixed + least * vector, ranks, linear))
@@ -145,9 +143,8 @@ def make_plan(
 
 def _method(work: Workload, options: Options, linear: str) -> str:
     if work.derivatives:  # a series needs about five anchors a direction before it covers anything
-        options = with_cheapest_derivatives(
-            options, linear, 5 ** min(work.directions, 3), work.points
-        )
+        anchors = 5 ** min(work.directions, 3)
+        options = with_cheapest_derivatives(options, linear, anchors, work.points)
     if options.method != "auto":
         return options.method
     return "pointwise" if work.points == 1 and options.order is None else "multipoint"
@@ -155,17 +152,15 @@ def _method(work: Workload, options: Options, linear: str) -> str:
 
 def _prefers_batches(costs: Costs, work: Workload, options: Options) -> bool:
     """Whether banded solves at every point beat the sparse solver, with or without a basis."""
-    is_open = (
-        options.order is None and (options.ranks_per_group or 1) == 1 and options.linear != "ilu"
-    )
+    is_open = options.order is None and (options.ranks_per_group or 1) == 1
+    is_open &= options.linear in ("auto", "lu")
     if not work.may_be_banded or not is_open or options.method not in ("auto", "pointwise"):
         return False
     anchor = _ANCHOR_SECONDS + costs.lu_seconds
     others = work.points * anchor
     if options.method == "auto":
-        others = min(
-            others, 10 * anchor * 4 ** min(work.directions, 3) + work.points * _POINT_SECONDS
-        )
+        anchors = 10 * 4 ** min(work.directions, 3)
+        others = min(others, anchors * anchor + work.points * _POINT_SECONDS)
     own = (work.points + _IDLE_POINTS) * costs.banded_seconds
     return costs.unknowns <= _MAX_BANDED and own < _REFINING * others
 

@@ -36,11 +36,8 @@ def progress(total: int, is_shown: bool) -> Iterator[Callable[[int], None]]:
             nonlocal printed
             if (now := time.monotonic()) > printed + _LINE_SECONDS:
                 printed = now
-                print(
-                    f"{done:,} of {total:,} points after {now - started:.0f} s",
-                    file=sys.stderr,
-                    flush=True,
-                )
+                text = f"{done:,} of {total:,} points after {now - started:.0f} s"
+                print(text, file=sys.stderr, flush=True)
 
         yield line
 

@@ -36,19 +36,16 @@ class Result:
         """`axes` labels the dimensions after the grid's."""
         self._variables[name] = self._grid.shaped(array, *(axes := axes or {}))
         for axis, labels in axes.items():
-            self._coordinates[axis] = np.array(
-                labels, object if isinstance(labels[0], str) else int
-            )
+            kind = object if isinstance(labels[0], str) else int
+            self._coordinates[axis] = np.array(labels, kind)
 
     def add_matrices(
         self, name: str, array: Any, is_missing: np.ndarray, dims: Sequence[int], *axes: str
     ) -> None:
         """Operators on the whole system, which name their tensor factors."""
         (array := np.array(array))[is_missing] = np.nan
-        self._variables[name] = (
-            *self._grid.shaped(array, *axes, "row", "column"),
-            {"dims": list(dims)},
-        )
+        shaped = self._grid.shaped(array, *axes, "row", "column")
+        self._variables[name] = *shaped, {"dims": list(dims)}
 
     def add_estimate(
         self, name: str, found: Estimate, axes: Mapping[str, Sequence[Any]] | None = None
@@ -59,7 +56,7 @@ class Result:
     def judge(
         self, name: str, found: Estimate, remedy: str, where: np.ndarray | bool = True
     ) -> None:
-        """Warn once if an observable misses `rtol` at points `where`, and once if it is no number."""
+        """Warn once if an observable misses `rtol` at points `where`, and once if it is NaN."""
         grid, rtol = self._grid, self._options.rtol
         ratios = error_ratios(found.errors, found.sizes, rtol).reshape(grid.count, -1).max(axis=1)
         is_number = np.isfinite(found.values).reshape(grid.count, -1).all(axis=1)
@@ -71,10 +68,10 @@ class Result:
                 "0/0. Leave those points out."
             )
         if short := np.count_nonzero(ratios > 1):
+            worst, at = min(rtol * ratios.max(), 1), grid.describe(int(ratios.argmax()))
             self.warnings.append(
                 f"{name} misses rtol at {short:,} of {grid.count:,} points, with a relative error "
-                f"of up to {min(rtol * ratios.max(), 1):.0e} at {grid.describe(int(ratios.argmax()))}. "
-                f"{remedy}, and judge each value by its error."
+                f"of up to {worst:.0e} at {at}. {remedy}, and judge each value by its error."
             )
 
     def add_verdict(self, residual: np.ndarray, anchor: np.ndarray | None = None) -> None:
@@ -89,11 +86,8 @@ class Result:
             self.warnings.insert(0, f"{unsolved}. At {grid.describe(first)}: {texts[first]}.")
 
     def dataset(self, attributes: Mapping[str, Any]) -> xr.Dataset:
-        own = {
-            "tol": self._options.tol,
-            "rtol": self._options.rtol,
-            "warnings": "\n".join(self.warnings),
-        }
+        options, lines = self._options, "\n".join(self.warnings)
+        own = {"tol": options.tol, "rtol": options.rtol, "warnings": lines}
         return xr.Dataset(self._variables, self._coordinates, {**attributes, **own})
 
 

@@ -14,10 +14,8 @@ def redistributed(
 ) -> States:
     """Some rows of the `wanted` vectors, from whichever ranks hold them."""
     found: States = {}
-    points, is_wanted = (
-        np.unique(world.concatenate(np.array(list(states), int))),
-        set(wanted.tolist()),
-    )
+    points = np.unique(world.concatenate(np.array(list(states), int)))
+    is_wanted = set(wanted.tolist())
     step = max(1, MESSAGE_BYTES // (32 * size))
     for start in range(0, len(points), step):
         some = points[start : start + step].tolist()

@@ -87,6 +87,5 @@ class Table:
             if name in rows and column.size:
                 column[points] = rows[name]
         causes = map(Cause, rows.get("causes", [Cause.OTHER] * len(flagged)))
-        self.reasons.update(
-            zip(flagged, map(Reason, rows["reasons"].tolist(), causes), strict=True)
-        )
+        reasons = map(Reason, rows["reasons"].tolist(), causes)
+        self.reasons.update(zip(flagged, reasons, strict=True))

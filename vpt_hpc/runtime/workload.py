@@ -51,25 +51,18 @@ class Workload:
     def order(self, costs: Costs, given: Order | None, method: str, is_direct: bool) -> Order:
         """That of each anchor's series."""
         if given is not None:
-            check_order(
-                given,
-                self.directions,
-                f"the sweep varies the model in {self.directions} direction(s)",
-            )
+            because = f"the sweep varies the model in {self.directions} direction(s)"
+            check_order(given, self.directions, because)
             return given
-        if (
-            method == "pointwise"
-            or self.follows_modes
-            or (method == "multipoint" and not is_direct)
-        ):
-            # Each iterative vector costs a solve, and one at a new point spans more than a derivative.
+        # Each iterative vector costs a solve, and one at a new point spans more than a derivative.
+        is_iterative = method == "multipoint" and not is_direct
+        if method == "pointwise" or self.follows_modes or is_iterative:
             return 0
         solves_an_lu_costs = costs.factor_flops / (2 * costs.factor_entries)
-        # Where an LU is cheap, many short series make a smaller multipoint basis than a few long ones.
+        # Where an LU is cheap, many short series make a smaller basis than a few long ones.
         least = 21 if method == "multipoint" and self.directions > 1 else _USUAL_SERIES
-        wanted = (
-            np.clip(3.2 * np.sqrt(solves_an_lu_costs), least, 170) if is_direct else _USUAL_SERIES
-        )
+        by_cost = np.clip(3.2 * np.sqrt(solves_an_lu_costs), least, 170)
+        wanted = by_cost if is_direct else _USUAL_SERIES
         order = longest_order(wanted, self.directions, 1)
         if not self.derivatives:
             return order
@@ -81,7 +74,7 @@ class Workload:
     def budget(
         self, method: str, order: Order, is_direct: bool, room: int
     ) -> tuple[Budget, int, int]:
-        """The budget that fits in `room` vectors, and the vectors it needs at least and as a rule."""
+        """The budget for `room` vectors, and how many it needs at least and as a rule."""
         if method == "pointwise":
             return Budget(1, 1, 0), 0, 0
         copies = 3 + self.directions  # the anchor's own, the basis, and an image under each term
@@ -89,9 +82,8 @@ class Workload:
         series = own * self.right_sides * self._kinds
         least = min(max(2 * series, 8), self.points * series)
         wanted = _SNAPSHOT_BASIS if own == 1 else max(_SERIES_IN_A_BASIS * own, _LEAST_SERIES_BASIS)
-        usual = min(
-            self.points * series, max(2 * series, self._kinds * 14 ** min(self.directions, 3))
-        )
+        usual = max(2 * series, self._kinds * 14 ** min(self.directions, 3))
+        usual = min(usual, self.points * series)
         if self.follows_modes:
             copies, least = copies + 1, min(_MODE_BASIS[0], 30 * self.points)
             wanted = usual = min(_MODE_BASIS[1], 30 * self.points)

@@ -11,10 +11,9 @@ import numpy as np
 from ..linalg.solvers import Solution, Solver
 from . import reduced
 from .anchors import Anchors
-from .condition import traceless
-from .series import Order, expand
+from .series import Order, perturbation_series
 from .subspace import Subspace
-from .transposed import Transposed
+from .transposed import Transposed, traceless
 
 _ITERATIVE_ACCURACY, _RIDGE = 1e-7, 1e-14
 
@@ -27,7 +26,7 @@ class _Adjoint:
 
     def __init__(self, solver: Solver, trace: np.ndarray) -> None:
         self._solver, self._trace, self._team = solver, trace, solver.operator.team
-        self.operator = Transposed(solver.operator, trace / self._team.norms(trace))
+        self.operator = Transposed(solver.operator, trace)
 
     def solve(self, right_sides: np.ndarray, target: np.ndarray) -> Solution:
         found = self._solver.solve(right_sides, target, transpose=True)
@@ -56,7 +55,7 @@ class AdjointBasis:
         found = self._adjoint.solve(self._functional[:, None], accuracy * self.norm)
         vector = found.vectors[:, 0]
         if 0 < self._team.norms(vector) < np.inf:
-            series = expand(self._adjoint, vector, directions, order, accuracy=1e-7, plain=False)
+            series = perturbation_series(self._adjoint, vector, directions, order, accuracy=1e-7)
             self._anchors.limit = 3 * self._capacity // series.basis.size
             self._anchors.add(point, vectors := series.basis.vectors)
             if self._space is not None and self._space.size < self._capacity:
@@ -69,22 +68,21 @@ class AdjointBasis:
         """Choose the anchors anew, for another region."""
         self._space = None
 
-    def _around(self, places: np.ndarray, points: np.ndarray) -> Subspace:
+    def _around(self, parameters: np.ndarray, points: np.ndarray) -> Subspace:
         if self._space is None:
             self._space = Subspace(self._adjoint.operator, np.zeros((len(self._functional), 0)))
-            for point in self._anchors.around(places, points)[0]:
+            for point in self._anchors.around(parameters, points)[0]:
                 if self._space.size < 0.7 * self._capacity:
                     self._space.extend(self._anchors[point])
         return self._space
 
-    def at(self, places: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Adjoints:
+    def at(self, parameters: np.ndarray, points: np.ndarray, weights: np.ndarray) -> Adjoints:
         """By least squares at each row of `weights`, from the anchors around `points`."""
-        space, team = self._around(places, points), self._team
+        space, team = self._around(parameters, points), self._team
         if not space.size:
             return np.zeros((len(self._functional), len(weights))), np.full(len(weights), self.norm)
         overlaps = space.image_overlaps(weights, self._functional[None, None])
-        found = np.nan_to_num(
-            reduced.solve(space, weights, overlaps, ridge=_RIDGE).coordinates[:, 0]
-        )
+        found = reduced.solve(space, weights, overlaps, ridge=_RIDGE).coordinates
+        found = np.nan_to_num(found[:, 0])
         leftovers = team.norms((space.apply(weights, found) - self._functional).T)
         return space.basis.combine(found.T), leftovers

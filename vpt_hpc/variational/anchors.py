@@ -17,7 +17,7 @@ class Anchors(dict[int, np.ndarray]):
             del self[next(iter(self))]
 
     def around(self, parameters: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The anchors, nearest first, their distances from some points, and a running count of vectors."""
+        """The anchors, nearest first, their distances from some points, and their summed sizes."""
         known, inside = np.array(list(self), int), parameters[points]
         gaps = geometry.distances_to_box(parameters[known], inside)
         ranking = np.lexsort([geometry.distances(parameters[known], inside.mean(axis=0)), gaps])

@@ -8,6 +8,7 @@ import numpy as np
 from ..linalg.solvers import Solver
 from ..parallel import Team
 from .error_control import EPS, SINGULAR_SENSITIVITY
+from .transposed import traceless
 
 _FEW_ROWS = 200
 THOROUGH_ROWS = 100_000
@@ -51,15 +52,11 @@ def sensitivities(
     found = team.norms(traceless(team, solution.vectors, functionals[:, 0]))
     unbounded = np.full(len(norms), np.inf)
     if not solver.is_direct:
-        if (
-            size <= _FEW_ROWS and not solution.failure
-        ):  # where one random vector may well be unlucky
+        if size <= _FEW_ROWS and not solution.failure:  # one random vector may well be unlucky
             columns = traceless(team, functionals[:, 1:], functionals[:, 0])
             own = solver.solve(columns, 1e-4 * norms[1:], transpose=True).vectors
-            found = np.append(
-                found,
-                team.norms(traceless(team, own, functionals[:, 0])) / np.maximum(norms[1:], 1e-300),
-            )
+            sizes = team.norms(traceless(team, own, functionals[:, 0]))
+            found = np.append(found, sizes / np.maximum(norms[1:], 1e-300))
         return unbounded if solution.failure else found.max() * norms
     if not np.max(found[:2] * [1, np.sqrt(size)]) * damping < SINGULAR_SENSITIVITY:
         return unbounded
@@ -89,8 +86,3 @@ def worst_errors(
 def scales(team: Team, functionals: np.ndarray) -> np.ndarray:
     """How much a unit error of the state can change the state itself, and each observable."""
     return np.r_[1, team.norms(traceless(team, functionals[:, 1:], functionals[:, 0]))]
-
-
-def traceless(team: Team, block: np.ndarray, trace: np.ndarray) -> np.ndarray:
-    direction = trace / team.norms(trace)
-    return block - np.multiply.outer(direction, team.sum(direction @ block))

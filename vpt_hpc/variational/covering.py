@@ -20,8 +20,8 @@ from .local_pod import BATCH, LocalPod
 from .problem import Anchor, Problem
 from .subspace import Subspace
 
-_PROBES = 12
-_TALL_PROBES = 24
+_TRAINING_POINTS = 12
+_TALL_TRAINING_POINTS = 24
 _ANCHORS_A_ROUND = 16
 
 
@@ -53,8 +53,8 @@ class Covering:
         on_anchor: Callable[[Anchor], None] = lambda anchor: None,
     ) -> None:
         self._problem, self._method, self._budget = problem, method, budget
-        self._places, self._on_anchor, self.anchors = problem.parameters, on_anchor, Anchors()
-        self._is_own = np.ones(len(self._places), bool) if is_own is None else is_own
+        self._parameters, self._on_anchor, self.anchors = problem.parameters, on_anchor, Anchors()
+        self._is_own = np.ones(len(self._parameters), bool) if is_own is None else is_own
         self.anchors.limit = budget.kept // budget.series
 
     def cover(self) -> None:
@@ -64,11 +64,11 @@ class Covering:
 
     def steps(self) -> Iterator[None]:
         """The same, with a pause after each piece of work."""
-        points = self._pending(np.arange(len(self._places)))
+        points = self._pending(np.arange(len(self._parameters)))
         if self._method == "pointwise":
             for point in points:
                 if self._is_own[point]:
-                    next(self._problem.anchors(np.array([point]), None, expand=False))
+                    next(self._problem.anchors(np.array([point]), None, recycle=False))
                     yield
         elif self._method == "multipoint":
             yield from self._cover_region(points)
@@ -79,13 +79,13 @@ class Covering:
         return points[self._problem.pending[points] & self._is_own[points]]
 
     def _middle(self, points: np.ndarray) -> int:
-        return points[geometry.middle(self._places[points])]
+        return points[geometry.middle(self._parameters[points])]
 
     def _spread(
         self, points: np.ndarray, count: int, taken: np.ndarray, region: np.ndarray
     ) -> np.ndarray:
-        places = self._places
-        return points[geometry.spread(places[points], count, places[taken], places[region])]
+        at = self._parameters
+        return points[geometry.spread(at[points], count, at[taken], at[region])]
 
     def _grow_regions(self, points: np.ndarray) -> Iterator[None]:
         """The paper's way: one anchor claims all it can reach, then a random one of the rest."""
@@ -93,14 +93,14 @@ class Covering:
         point = None
         while len(points := self._pending(points)):
             point = self._middle(points) if point is None else random.choice(points)
-            (anchor,) = self._problem.anchors(np.array([point]), None, expand=len(points) > 1)
+            (anchor,) = self._problem.anchors(np.array([point]), None, recycle=len(points) > 1)
             yield
             vectors, others = anchor.vectors, self._pending(points)
             if not vectors.shape[1] or not len(others):
                 continue
             space = self._problem.subspace(vectors.shape[1])
             space.extend(vectors)
-            distances = geometry.distances(self._places[others], self._places[point])
+            distances = geometry.distances(self._parameters[others], self._parameters[point])
             outwards, done = others[distances.argsort(kind="stable")], 0
             while len(shell := outwards[done : done + min(16 + done // 2, BATCH)]):
                 done += len(shell)
@@ -113,16 +113,15 @@ class Covering:
         if (nearby := self._nearby_anchors(points)) is not None:
             yield from self._fill(points, nearby)
         points = self._pending(points)
-        for half in geometry.divide(self._places[points], 2):
+        for half in geometry.divide(self._parameters[points], 2):
             yield from self._cover_region(points[half])
 
     def _nearby_anchors(self, points: np.ndarray) -> np.ndarray | None:
         """The anchors to start a region with, or None if it has more than fit already."""
-        known, gaps, sizes = self.anchors.around(self._places, points)
-        is_near = gaps <= 0.1 * np.ptp(self._places[points], axis=0).max()
-        if len(points) > _PROBES and np.any(
-            sizes[gaps == 0] > self._budget.basis - self._budget.series
-        ):
+        known, gaps, sizes = self.anchors.around(self._parameters, points)
+        is_near = gaps <= 0.1 * np.ptp(self._parameters[points], axis=0).max()
+        is_full = np.any(sizes[gaps == 0] > self._budget.basis - self._budget.series)
+        if is_full and len(points) > _TRAINING_POINTS:
             return None
         is_wanted = is_near | (sizes <= self._budget.basis // 4)
         return known[is_wanted & (sizes <= max(0.8 * self._budget.basis, self._budget.series))]
@@ -140,18 +139,17 @@ class Covering:
         while len(points := self._pending(region)):
             room, batch = (budget.basis - space.size) // budget.series, self._batch(space)
             if space.size:
-                count = _TALL_PROBES if space.is_tall else max(_PROBES, batch)
-                probes = self._spread(points, count, visited, region)
-                suspects = pod.failures(np.union1d(probes, self._pending(suspects)[:count]))
-                visited = np.concatenate([visited, probes[~problem.pending[probes]]])
+                count = _TALL_TRAINING_POINTS if space.is_tall else max(_TRAINING_POINTS, batch)
+                training = self._spread(points, count, visited, region)
+                suspects = pod.failures(np.union1d(training, self._pending(suspects)[:count]))
+                visited = np.concatenate([visited, training[~problem.pending[training]]])
                 if not len(suspects):
                     suspects = yield from pod.settle(self._pending(points))
                 suspects, points = self._pending(suspects), self._pending(points)
                 if space.is_tall:  # each decade that is missing takes a share of the anchors so far
                     batch = int(min(batch, 1 + space.size * np.log10(pod.worst) / 4))
-                chosen = suspects[
-                    geometry.apart(self._places[suspects], batch, self._places[visited])
-                ]
+                at = self._parameters
+                chosen = suspects[geometry.apart(at[suspects], batch, at[visited])]
             elif batch > 1:
                 chosen = self._spread(points, batch, visited, region)
             else:
@@ -170,7 +168,7 @@ class Covering:
             yield
 
     def _batch(self, space: Subspace) -> int:
-        """Where an anchor adds few vectors, one round of probes is worth several of them."""
+        """Where an anchor adds few vectors, one training set is worth several of them."""
         budget = self._budget
         batch = int(np.clip(budget.basis - space.size, 1, self._problem.batch_size))
         if space.is_tall:

@@ -42,39 +42,39 @@ def error_ratios(
 
 
 def check_points(
-    places: np.ndarray, term_weights: list[np.ndarray], is_sure: np.ndarray
+    parameters: np.ndarray, term_weights: list[np.ndarray], is_sure: np.ndarray
 ) -> np.ndarray:
     """The extreme points, and some at which a second steady state may appear.
 
     Those are where a term of the model vanishes, or two have the same weight. That can leave
     something conserved, which no subspace from elsewhere shows.
     """
-    chosen = geometry.corners(places)
+    chosen = geometry.corners(parameters)
     if is_sure.all():
         return chosen
     sizes = [np.abs(weights) for weights in term_weights]
-    for first, second in combinations([*sizes, np.zeros(len(places))], 2):
+    for first, second in combinations([*sizes, np.zeros(len(parameters))], 2):
         is_special = (np.abs(first - second) <= 1e-14 * first.max()) & ~is_sure
         if is_special.any() and not is_special[chosen].any():
             chosen = np.append(chosen, is_special.argmax())
     return chosen
 
 
-def neighbours(places: np.ndarray, points: np.ndarray) -> np.ndarray:
+def neighbours(parameters: np.ndarray, points: np.ndarray) -> np.ndarray:
     """A row for each of `points`, with itself and the points around it."""
-    count = min(len(places), 3 ** min(places.shape[1], 3))
-    return KDTree(places).query(places[points], np.arange(1, 1 + count))[1]
+    count = min(len(parameters), 3 ** min(parameters.shape[1], 3))
+    return KDTree(parameters).query(parameters[points], np.arange(1, 1 + count))[1]
 
 
 def interpolated(
-    sensitivities: np.ndarray, known: np.ndarray, places: np.ndarray, points: np.ndarray
+    sensitivities: np.ndarray, known: np.ndarray, parameters: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
     """A weighted geometric mean over the nearest `known` points where they are finite."""
     known = known[sensitivities[known, 0] < SINGULAR_SENSITIVITY]
     if not len(known) or not len(points):
         return np.zeros((len(points), sensitivities.shape[1]))
     ranks = np.arange(1, 1 + min(_NEIGHBOURS, len(known)))
-    distances, nearest = KDTree(places[known]).query(places[points], ranks)
+    distances, nearest = KDTree(parameters[known]).query(parameters[points], ranks)
     weights = 1 / (distances**2 + 1e-30)
     logarithms = np.log(np.maximum(sensitivities[known], 1e-300))[nearest]
     return np.exp(np.einsum("pn,pnk->pk", weights, logarithms) / weights.sum(axis=1)[:, None])

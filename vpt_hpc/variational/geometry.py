@@ -1,4 +1,4 @@
-"""Choosing and dividing points. `places` has one row a point, inside the unit cube."""
+"""Choosing and dividing points. `parameters` has one row a point, inside the unit cube."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -6,25 +6,25 @@ from scipy.spatial import KDTree
 _MAX_CANDIDATES = 1500
 
 
-def spread(places: np.ndarray, count: int, taken: np.ndarray, around: np.ndarray) -> np.ndarray:
+def spread(parameters: np.ndarray, count: int, taken: np.ndarray, around: np.ndarray) -> np.ndarray:
     """Indices of up to `count` points, each the farthest from `taken` and those before it.
 
-    Distances are stretched near the faces of the box `around` them, so that the points crowd
+    Distances are stretched near the faces of the box `around` them, so that the points gather
     there like Chebyshev nodes. Evenly spaced ones would determine the edges poorly.
     """
-    if len(places) <= count or not count:
-        return np.arange(min(count, len(places)))
-    candidates = np.arange(len(places))
-    if len(places) > (limit := max(_MAX_CANDIDATES, 4 * count)):
-        sample = np.random.default_rng(len(taken)).choice(len(places), limit, replace=False)
-        candidates = np.union1d(sample, corners(places))
+    if len(parameters) <= count or not count:
+        return np.arange(min(count, len(parameters)))
+    candidates = np.arange(len(parameters))
+    if len(parameters) > (limit := max(_MAX_CANDIDATES, 4 * count)):
+        sample = np.random.default_rng(len(taken)).choice(len(parameters), limit, replace=False)
+        candidates = np.union1d(sample, corners(parameters))
     low, extent = around.min(axis=0), np.ptp(around, axis=0)
 
     def stretched(given: np.ndarray) -> np.ndarray:
         relative = np.clip(2 * (given - low) / np.where(extent > 0, extent, 1) - 1, -1, 1)
         return extent * np.arcsin(0.95 * relative)
 
-    where = stretched(places[candidates])
+    where = stretched(parameters[candidates])
     if len(taken):
         distances = KDTree(stretched(taken)).query(where)[0] ** 2
     else:
@@ -37,50 +37,50 @@ def spread(places: np.ndarray, count: int, taken: np.ndarray, around: np.ndarray
     return np.unique(candidates[chosen])
 
 
-def apart(places: np.ndarray, count: int, taken: np.ndarray) -> np.ndarray:
+def apart(parameters: np.ndarray, count: int, taken: np.ndarray) -> np.ndarray:
     """Indices of the first `count` points that are no nearer to each other than to `taken`."""
     if count == 1 or not len(taken):
-        return np.arange(min(1, len(places)))
-    places = places[: 20 * count]
-    clearances = KDTree(taken).query(places)[0]
-    is_free = np.ones(len(places), bool)
+        return np.arange(min(1, len(parameters)))
+    parameters = parameters[: 20 * count]
+    clearances = KDTree(taken).query(parameters)[0]
+    is_free = np.ones(len(parameters), bool)
     chosen: list[int] = []
     while is_free.any() and len(chosen) < count:
         chosen.append(int(is_free.argmax()))
-        is_free &= distances(places, places[chosen[-1]]) > clearances
+        is_free &= distances(parameters, parameters[chosen[-1]]) > clearances
     return np.array(chosen, int)
 
 
-def corners(places: np.ndarray) -> np.ndarray:
+def corners(parameters: np.ndarray) -> np.ndarray:
     """Indices of the extreme points along the cube's diagonals, eight at the most."""
-    dimensions = places.shape[1]
+    dimensions = parameters.shape[1]
     signs = np.array(list(np.ndindex((2,) * min(dimensions, 3))), int) * 2 - 1
-    return np.unique((places @ signs[:, np.arange(dimensions) % 3].T).argmax(axis=0))
+    return np.unique((parameters @ signs[:, np.arange(dimensions) % 3].T).argmax(axis=0))
 
 
-def divide(places: np.ndarray, parts: int) -> list[np.ndarray]:
+def divide(parameters: np.ndarray, parts: int) -> list[np.ndarray]:
     """Indices of `parts` compact regions with equal shares of the points."""
-    if parts == 1 or len(places) < 2:
-        return [np.arange(len(places))] + [np.arange(0)] * (parts - 1)
-    ranking = np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")
+    if parts == 1 or len(parameters) < 2:
+        return [np.arange(len(parameters))] + [np.arange(0)] * (parts - 1)
+    ranking = np.argsort(parameters[:, np.ptp(parameters, axis=0).argmax()], kind="stable")
     first = parts // 2
-    halves = map(np.sort, np.split(ranking, [-(-len(places) * first // parts)]))
+    halves = map(np.sort, np.split(ranking, [-(-len(parameters) * first // parts)]))
     return [
         half[region]
         for half, count in zip(halves, (first, parts - first), strict=True)
-        for region in divide(places[half], count)
+        for region in divide(parameters[half], count)
     ]
 
 
-def distances(places: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(places - centre, axis=1)
+def distances(parameters: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    return np.linalg.norm(parameters - centre, axis=1)
 
 
-def distances_to_box(places: np.ndarray, inside: np.ndarray) -> np.ndarray:
-    """How far each place is from the bounding box of `inside`."""
-    return np.linalg.norm(places - np.clip(places, inside.min(axis=0), inside.max(axis=0)), axis=1)
+def distances_to_box(parameters: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    """How far each point is from the bounding box of `inside`."""
+    return distances(parameters, np.clip(parameters, inside.min(axis=0), inside.max(axis=0)))
 
 
-def middle(places: np.ndarray) -> int:
+def middle(parameters: np.ndarray) -> int:
     """The index of the point nearest to the mean."""
-    return int(distances(places, places.mean(axis=0)).argmin())
+    return int(distances(parameters, parameters.mean(axis=0)).argmin())

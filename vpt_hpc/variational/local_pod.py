@@ -18,7 +18,7 @@ _TILES, _ROUNDS = 4, 3
 _SMALL_BASIS, _LARGE_BASIS = 40, 160
 """Below the first size a reduced solve is all overhead. Above the second, any saving counts."""
 _POINTS_A_VECTOR = 8
-"""With fewer points than this for each basis vector, a POD of each tile costs more than it saves."""
+"""With fewer points than this a basis vector, a POD of each tile costs more than it saves."""
 _OVERSAMPLING, _SPARE_SNAPSHOTS = 1.25, 5
 _MAX_ANSWERS = 2000
 """More points than this at once are no snapshots, and their answers are not kept."""
@@ -53,21 +53,20 @@ class LocalPod:
             attempt = self._problem.attempt(self._space, points[batch])
             ratios[batch], good = attempt.ratios, attempt.ratios <= 1
             if len(points) <= _MAX_ANSWERS:
-                self._answers.update(
-                    zip(points[batch][good].tolist(), attempt.coordinates[good], strict=True)
-                )
+                answers = zip(points[batch][good].tolist(), attempt.coordinates[good], strict=True)
+                self._answers.update(answers)
         self.worst = ratios.max(initial=1)
         return points[np.argsort(-ratios, kind="stable")[: np.count_nonzero(ratios > 1)]]
 
     def settle(self, points: np.ndarray) -> Generator[None, None, np.ndarray]:
         """Attempt points until all are done or many fail. Returns the failed, the worst first."""
-        places, size = self._problem.parameters, self._space.size
+        parameters, size = self._problem.parameters, self._space.size
         while not self._space.is_tall and len(points):
-            is_crowded = size > _SMALL_BASIS and len(points) > _POINTS_A_VECTOR * size
-            if not is_crowded and size <= _LARGE_BASIS:
+            has_many_points = size > _SMALL_BASIS and len(points) > _POINTS_A_VECTOR * size
+            if not has_many_points and size <= _LARGE_BASIS:
                 break
-            parts = _TILES if is_crowded or len(points) > 2 * size else 1
-            for tile in geometry.divide(places[points], parts):
+            parts = _TILES if has_many_points or len(points) > 2 * size else 1
+            for tile in geometry.divide(parameters[points], parts):
                 if len(failed := self._settle_tile(points[tile])):
                     return failed
                 yield
@@ -77,7 +76,7 @@ class LocalPod:
         return self.failures(self._pending(points))
 
     def _settle_tile(self, tile: np.ndarray) -> np.ndarray:
-        """Decompose, again with new snapshots where that fell short. Returns failed snapshots, if many."""
+        """Decompose, with new snapshots while that falls short. Returns failed ones, if many."""
         size, resolution, extra = self._space.size, self._problem.resolution, 0
         for _ in range(_ROUNDS):
             if len(points := self._pending(tile)) < size * self._problem.sought // 3:
@@ -96,39 +95,32 @@ class LocalPod:
         self, points: np.ndarray, resolution: float, extra: int
     ) -> "LocalPod | np.ndarray":
         """The span of the answers around some points, or the snapshots that failed if many did."""
-        places, size = self._problem.parameters, self._space.size
-        count = max(
-            size // (4 * self._problem.sought) + _SPARE_SNAPSHOTS,
-            len(self._known_around(points)) + extra,
-        )
+        at, size = self._problem.parameters, self._space.size
+        least = size // (4 * self._problem.sought) + _SPARE_SNAPSHOTS
+        count = max(least, len(self._known_around(points)) + extra)
         while True:
             known, waiting = self._known_around(points), self._pending(points)
             wanted = max(count - len(known), 0)
-            more = waiting[geometry.spread(places[waiting], wanted, places[known], places[points])]
+            more = waiting[geometry.spread(at[waiting], wanted, at[known], at[points])]
             if len(failed := self.failures(more)) > len(more) // 10:
                 return failed
             known, before = self._known_around(points), len(known)
             if not len(known):
                 return failed
-            answers = np.vstack(
-                [padded(self._answers[p], len(self._answers[p]), size) for p in known]
-            )
+            own = [self._answers[point] for point in known]
+            answers = np.vstack([padded(rows, len(rows), size) for rows in own])
             scaled = answers / np.maximum(np.linalg.norm(answers, axis=1, keepdims=True), 1e-300)
             found = np.linalg.svd(scaled, full_matrices=False)
             _, strengths, directions = self._space.operator.team.broadcast(found)
             rank = np.count_nonzero(strengths > resolution * strengths[0])
-            if _OVERSAMPLING * rank + _SPARE_SNAPSHOTS <= len(answers) or (
-                wanted and len(known) == before
-            ):
+            is_exhausted = wanted and len(known) == before
+            if _OVERSAMPLING * rank + _SPARE_SNAPSHOTS <= len(answers) or is_exhausted:
                 break
             count = len(known) + max(len(known) // 3, _SPARE_SNAPSHOTS)
-        smaller = LocalPod(
-            self._problem, self._space.restricted(directions[:rank].T), self._pending
-        )
-        smaller._answers = {
-            p: self._answers[p] @ directions[:rank, : self._answers[p].shape[1]].T
-            for p in known.tolist()
-        }
+        rotation = directions[:rank].T
+        smaller = LocalPod(self._problem, self._space.restricted(rotation), self._pending)
+        for point, rows in zip(known.tolist(), own, strict=True):
+            smaller._answers[point] = rows @ rotation[: rows.shape[1]]
         return smaller
 
     def _known_around(self, points: np.ndarray) -> np.ndarray:

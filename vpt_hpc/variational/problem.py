@@ -56,10 +56,12 @@ class Problem(ABC):
         """Solve in the subspace, and accept the pending points that are accurate enough."""
 
     @abstractmethod
-    def anchors(self, points: np.ndarray, space: Subspace | None, expand: bool) -> Iterator[Anchor]:
+    def anchors(
+        self, points: np.ndarray, space: Subspace | None, recycle: bool
+    ) -> Iterator[Anchor]:
         """Solve or flag some points in full, from initial guesses in `space` if that helps.
 
-        Without `expand`, no neighbour is left to gain from any more vectors than the answer's.
+        Without `recycle`, no neighbour is left to gain from any more vectors than the answer's.
         """
 
     def review(self, points: np.ndarray, space: Subspace) -> None:  # noqa: B027

@@ -123,16 +123,11 @@ def solve(
     if trace is not None:
         terms = np.concatenate([terms, [np.outer(trace, -trace if is_galerkin else trace)]])
         factors = np.c_[factors, np.ones(len(mine))]
-    given = (
-        np.zeros((0, size))
-        if functionals is None or trace is None
-        else np.vstack([trace, functionals, trace])
-    )
-    found = Solved(
-        np.ascontiguousarray(right_sides[mine]),
-        np.empty((len(mine), 2)),
-        np.empty((len(mine), len(given[1:]))),
-    )
+    given = np.zeros((0, size))
+    if functionals is not None and trace is not None:
+        given = np.vstack([trace, functionals, trace])
+    empty = (np.empty((len(mine), width)) for width in (2, len(given[1:])))
+    found = Solved(np.ascontiguousarray(right_sides[mine]), *empty)
     step = max(4, _BATCH_ENTRIES // size**2)  # so that the matrices stay in cache
     for batch in (slice(start, start + step) for start in range(0, len(mine), step)):
         matrices = (factors[batch] @ terms.reshape(len(terms), -1)).reshape(-1, size, size)
@@ -143,9 +138,7 @@ def solve(
         found.pivots[batch] = np.c_[np.abs(diagonals).min(axis=1), np.abs(diagonals).max(axis=1)]
         if len(given):
             with np.errstate(all="ignore"):
-                own = (
-                    np.broadcast_to(given[-1], diagonals.shape) if is_galerkin else adjoints[:, -1]
-                )
+                own = np.tile(given[-1], (len(matrices), 1)) if is_galerkin else adjoints[:, -1]
                 own = own / np.linalg.norm(own, axis=1, keepdims=True)
                 adjoints -= (adjoints @ own[..., None]) * own[:, None]
                 found.adjoints[batch] = np.linalg.norm(adjoints[:, :-1], axis=2)

@@ -28,10 +28,10 @@ _UNSEEN = 10
 
 
 @dataclass(frozen=True)
-class Leader:
-    """The leading mode as a unit vector. A `rival` is a rougher one that may be ahead of it.
+class RitzPair:
+    """The leading mode as a unit vector. A `competitor` is a rougher one that may be ahead of it.
 
-    `crowd` counts the Ritz values close behind it, and one that ties with it is ahead by `lag`.
+    `cluster_size` counts the Ritz values close behind it. One that ties with it is `lag` ahead.
     `contenders` are the eigenvalues that only a smaller residual can rank.
     `error` is the eigenvalue's, and `is_zero` says that its rate is zero within rounding.
     """
@@ -39,17 +39,17 @@ class Leader:
     eigenvalue: complex
     vector: np.ndarray
     residual: float
-    crowd: int = 0
-    rival: np.ndarray | None = None
+    cluster_size: int = 0
+    competitor: np.ndarray | None = None
     lag: float = 0.0
     contenders: tuple[complex, ...] = ()
     error: float = np.inf
     is_zero: bool = False
 
 
-def leader(
+def leading_pair(
     space: Subspace, weights: np.ndarray, rank: Ranking, damping: float, allowed: float
-) -> Leader:
+) -> RitzPair:
     """Rayleigh–Ritz, with the leading vector refined if its residual is above `allowed`."""
     team = space.operator.team
     projected, gram = _reduced(space, weights)
@@ -60,10 +60,10 @@ def leader(
     best = slowest_turning(values, scores, allowed)
     is_distinct = np.abs(values - values[best]) > rough
     is_ahead = rates - np.where(is_distinct, _UNCERTAINTY, -1) * rough < rates[best] - allowed
-    rival = None
-    if len(rivals := np.flatnonzero(is_plausible & is_ahead)):
-        own = vectors[:, rivals[rough[rivals].argmax()]]
-        rival = space.basis.combine(np.column_stack([own.real, own.imag])) @ [1, 1j]
+    competitor = None
+    if len(competitors := np.flatnonzero(is_plausible & is_ahead)):
+        own = vectors[:, competitors[rough[competitors].argmax()]]
+        competitor = space.basis.combine(np.column_stack([own.real, own.imag])) @ [1, 1j]
 
     coordinates = vectors[:, best]
     value, vector, residual = _checked(space, weights, coordinates)
@@ -73,21 +73,20 @@ def leader(
         normal += abs(value) ** 2 * np.eye(space.size)
         normal += damping**2 * np.outer(coordinates, coordinates.conj())
         parts = np.column_stack([residual.real, residual.imag])
-        slope = weights @ team.sum(space.images @ parts).reshape(space.size, len(weights), 2)
-        slope = (slope - np.conj(value) * space.basis.overlaps(parts)) @ [1, 1j]
+        gradient = weights @ team.sum(space.images @ parts).reshape(space.size, len(weights), 2)
+        gradient = (gradient - np.conj(value) * space.basis.overlaps(parts)) @ [1, 1j]
         first = len(space.readouts)
-        step = team.on_first(lambda: _damped_solve(normal[first:, first:], slope[first:]))
+        step = team.on_first(lambda: _damped_solve(normal[first:, first:], gradient[first:]))
         step = np.pad(step, (first, 0))
-        refined = _checked(
-            space, weights, (coordinates - step) / np.linalg.norm(coordinates - step)
-        )
+        moved = coordinates - step
+        refined = _checked(space, weights, moved / np.linalg.norm(moved))
         if (smaller := _norm(space, refined[2])) < norm:
             value, vector, norm = *refined[:2], smaller
     is_close = (rates < rates[best] + _CLOSE * damping) & (rough < damping)
-    crowd = int(np.sum(is_close * (1 + (values.imag > 0))))
+    cluster_size = int(np.sum(is_close * (1 + (values.imag > 0))))
     contends = (rates - rough < rates[best] + allowed) & (rough <= _CONTENDING * damping)
     lag = float(scores[best] - scores.min())
-    return Leader(value, vector, norm, crowd, rival, lag, tuple(values[contends]))
+    return RitzPair(value, vector, norm, cluster_size, competitor, lag, tuple(values[contends]))
 
 
 def nearest_to(value: complex) -> Ranking:
@@ -95,7 +94,7 @@ def nearest_to(value: complex) -> Ranking:
     return lambda values: np.hypot(values.real - value.real, np.abs(values.imag) - abs(value.imag))
 
 
-def ritz_error(space: Subspace, weights: np.ndarray, damping: float, mode: Leader) -> float:
+def ritz_error(space: Subspace, weights: np.ndarray, damping: float, mode: RitzPair) -> float:
     """The residual times the condition number within a subspace that holds the mode."""
     first = len(space.readouts)
     projected = np.tensordot(weights, space.projected(), 1)[first:, first:]
@@ -153,10 +152,10 @@ def slowest_turning(values: np.ndarray, rates: np.ndarray, slack: float) -> int:
     return int(np.where(frequencies <= frequencies.min() + slack, rates, np.inf).argmin())
 
 
-def _damped_solve(normal: np.ndarray, slope: np.ndarray) -> np.ndarray:
+def _damped_solve(normal: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """A degenerate mode makes the normal equations singular, so they get a small ridge."""
     ridge = 1e-12 * np.abs(normal).max() * np.eye(len(normal))
-    return scipy.linalg.lu_solve(scipy.linalg.lu_factor(normal + ridge), slope)
+    return scipy.linalg.lu_solve(scipy.linalg.lu_factor(normal + ridge), gradient)
 
 
 def _checked(

@@ -36,9 +36,8 @@ class Sampled:
         return changes[:, 0] + 3 * np.sqrt(np.mean(changes[:, 1:] ** 2, axis=1)) + rounding
 
     def blurred(self, doubt: np.ndarray) -> Self:
-        return replace(
-            self, deviations=self.deviations + np.outer(doubt, np.arange(1 + _SAMPLES) > 0)
-        )
+        blur = np.outer(doubt, np.arange(1 + _SAMPLES) > 0)
+        return replace(self, deviations=self.deviations + blur)
 
     def entry_errors(self) -> np.ndarray:
         return self.errors(sp.eye_array(len(self.vector), format="csr"))
@@ -95,17 +94,14 @@ class Componentwise:
                 wanted = family.scale_for(weights, np.abs(x))
                 terms = family.magnitudes(weights, wanted) / scale[own]
                 defect = self._defect(residual, terms, source)
-                is_pinned = np.all(
-                    (family.traces * wanted).T[family.pins(scale)].diagonal()
-                    >= 0.03 * (family.traces * wanted).max(axis=1)
-                )
+                traces = family.traces * wanted
+                is_pinned = np.all(traces.T[family.pins(scale)].diagonal() >= 0.03 * traces.max(1))
                 is_stuck = defect > previous / 2
                 if is_pinned and (defect <= 2 * EPS or (is_stuck and defect < 1e-12)):
                     break
                 ratios, previous = wanted / scale, defect
-                if (is_stuck or not is_pinned or not solver.is_direct) and (
-                    ratios.max() > 30 * ratios.min() or not is_pinned
-                ):
+                is_off = ratios.max() > 30 * ratios.min()
+                if not is_pinned or (is_off and (is_stuck or not solver.is_direct)):
                     self._solver = self._rescaled(wanted)
                     solver, scale, previous = self._moved(weights), self._scale, np.inf
                     residual = self._residual(weights, source, x)
@@ -136,9 +132,7 @@ class Componentwise:
         family = self.family
         terms = terms + (0 if source is None else np.abs(source) / self._scale[family.own])
         ratios = np.abs(residual) / np.maximum(terms, 1e-300)
-        ratios[
-            [pin - family.rows.start for pin in family.pins(self._scale) if pin in family.rows]
-        ] = 0
+        ratios[[p - family.rows.start for p in family.pins(self._scale) if p in family.rows]] = 0
         return max(self._team.gather(float(ratios.max(initial=0))))
 
     def _correct(self, residuals: np.ndarray, accuracy: float) -> np.ndarray | None:

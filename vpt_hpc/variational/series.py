@@ -55,14 +55,14 @@ class Series:
         return np.prod(steps[:, None, :] ** self.powers, axis=2)
 
 
-def expand(
+def perturbation_series(
     solver: Solver,
     state: np.ndarray,
     directions: np.ndarray,
     order: Order,
     *,
     accuracy: float,
-    plain: bool,
+    plain: bool = False,
 ) -> Series:
     """Expand around the solver's point. Row k of `directions` holds the term weights of L_k.
 
@@ -76,9 +76,8 @@ def expand(
     terms = [basis.extend(state[:, None])]
     block = state[:, None]
     for degree in range(1, len(levels)):
-        sources = _sources(operator, block[:, None], directions, *levels[degree - 1 : degree + 1])[
-            :, 0
-        ]
+        lower, upper = levels[degree - 1 : degree + 1]
+        sources = _sources(operator, block[:, None], directions, lower, upper)[:, 0]
         corrections = _solved(solver, sources, accuracy)
         if corrections is None or not operator.team.norms(corrections).any():
             break
@@ -95,35 +94,33 @@ def expand(
     return Series(basis, stacked, np.array(powers, int).reshape(len(powers), len(directions)))
 
 
-def expand_with_slopes(
+def series_with_derivatives(
     solver: Solver,
-    slopes: Operator,
+    partials: Operator,
     state: np.ndarray,
     directions: np.ndarray,
     order: Order,
-    *,
     accuracy: float,
     orthogonal: bool,
 ) -> np.ndarray:
     """The paper's ρ⁽ᵅ·⁰⁾ and ρ⁽ᵅ·¹⁾ around the solver's point, with the shape (rows, kinds, α).
 
-    Kind 0 is the series of the state, and kind 1 + t its derivative along term t of `slopes`:
+    Kind 0 is the series of the state, and kind 1 + t its derivative along term t of `partials`:
     L₀σ⁽ᵅ⁾ = −Σ_k L_k σ⁽ᵅ⁻ᵉᵏ⁾ − D_t ρ⁽ᵅ⁾. The corrections are traceless, or
     `orthogonal` to the state as in the paper. The series ends early if a solve fails.
     """
     operator, levels = solver.operator, monomials(order, len(directions))
     unit = state / operator.team.norms(state) if orthogonal else None
-    found = [np.zeros((len(state), 1 + slopes.term_count, 0))]
+    found = [np.zeros((len(state), 1 + partials.term_count, 0))]
     for lower, level in pairwise([[], *levels]):
         block = _sources(operator, found[-1], directions, lower, level)
-        if (
-            own := _solved(solver, block[:, 0], accuracy, unit) if lower else state[:, None]
-        ) is None:
+        own = _solved(solver, block[:, 0], accuracy, unit) if lower else state[:, None]
+        if own is None:
             break
         block[:, 0] = own
-        for term in range(slopes.term_count):
-            block[:, 1 + term] -= slopes.apply_term(term, own)
-        sources = block[:, 1:].reshape(len(state), slopes.term_count * len(level))
+        for term in range(partials.term_count):
+            block[:, 1 + term] -= partials.apply_term(term, own)
+        sources = block[:, 1:].reshape(len(state), partials.term_count * len(level))
         if (derivatives := _solved(solver, sources, accuracy, unit)) is None:
             break
         block[:, 1:] = derivatives.reshape(block[:, 1:].shape)
@@ -140,10 +137,8 @@ def _sources(
 ) -> np.ndarray:
     """−Σ_k L_k x⁽ᵅ⁻ᵉᵏ⁾ for the α of `upper`, from those of `lower`, as (rows, kinds, α)."""
     rows, kinds, _ = block.shape
-    sources, flat = (
-        np.zeros((rows, kinds, len(upper)), order="F"),
-        block.reshape(rows, kinds * len(lower)),
-    )
+    sources = np.zeros((rows, kinds, len(upper)), order="F")
+    flat = block.reshape(rows, kinds * len(lower))
     steps = np.eye(len(directions), dtype=int)
     for term in np.flatnonzero(directions.any(axis=0)).tolist() if lower else ():
         images = operator.apply_term(term, flat).reshape(block.shape)

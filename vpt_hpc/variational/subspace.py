@@ -90,17 +90,14 @@ class Subspace:
         """The coefficients of w_j w_k, for j ≤ k, in (AQ)ᵀAQ."""
         if self._normal.shape[1] != self.size:
             gram, pairs = self.gram(), zip(*np.triu_indices(self.operator.term_count), strict=True)
-            self._normal = np.array(
-                [gram[j, k] + gram[k, j] if j < k else gram[j, k] for j, k in pairs]
-            )
+            self._normal = np.array([gram[j, k] + (j < k) * gram[k, j] for j, k in pairs])
         return self._normal
 
     def image_overlaps(self, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(AQ)ᵀb, for b with the shape (points or 1, columns, rows)."""
         overlaps = self.operator.team.sum(rows.reshape(-1, rows.shape[2]) @ self.images.T)
-        return (overlaps.reshape(*rows.shape[:2], self.size, -1) @ weights[:, None, :, None])[
-            ..., 0
-        ]
+        by_term = overlaps.reshape(*rows.shape[:2], self.size, -1)
+        return (by_term @ weights[:, None, :, None])[..., 0]
 
     def apply(self, weights: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
         """Σ_k w_k T_k Q q as a row, for each row w and q."""

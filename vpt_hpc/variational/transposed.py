@@ -5,6 +5,14 @@ from typing import Any
 import numpy as np
 
 from ..linalg.operator import Operator
+from ..parallel import Team
+
+
+def traceless(team: Team, block: np.ndarray, trace: np.ndarray | None) -> np.ndarray:
+    """A vector or its columns, less their part along the trace if the sector has one."""
+    if trace is None:
+        return block
+    return block - np.multiply.outer(trace, team.sum(trace @ block) / team.sum(trace @ trace))
 
 
 class Transposed:
@@ -17,12 +25,7 @@ class Transposed:
         return getattr(self._operator, name)
 
     def apply(self, weights: np.ndarray, block: np.ndarray, border: bool = True) -> np.ndarray:
-        return self._traceless(self._operator.apply(weights, block, True, border))
+        return traceless(self.team, self._operator.apply(weights, block, True, border), self._trace)
 
     def apply_term(self, index: int, block: np.ndarray) -> np.ndarray:
-        return self._traceless(self._operator.apply_term(index, block, True))
-
-    def _traceless(self, block: np.ndarray) -> np.ndarray:
-        if self._trace is None:
-            return block
-        return block - np.multiply.outer(self._trace, self._operator.team.sum(self._trace @ block))
+        return traceless(self.team, self._operator.apply_term(index, block, True), self._trace)

@@ -1,8 +1,7 @@
 """The corrections around one point: solved together, then held whole by each rank."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from ...runtime.plan import Resources, make_plan
 from ...runtime.workload import check_order
 from ...variational import series
 from ...variational.subspace import Subspace
-from .variables import Variables, fitted_slopes
+from .variables import Variables, linear_fit
 
 _ROUNDING = 1e-10
 
@@ -38,20 +37,18 @@ class Neighbourhood:
         centre = {name: float(column[0]) for name, column in grid.values.items()}
         self.model, self.variables = model, Variables(model, centre, _names(vary, model))
         pointwise = replace(options, method="pointwise", order=None)
-        task = prepare(model, self.variables.probes, {}, pointwise, resources)
+        task = prepare(model, self.variables.samples, {}, pointwise, resources)
         names, order, costs = self.variables.names, options.order or 0, task.costs
         check_order(order, len(names), f"the series has the variables {list(names)}")
         copies = 4 + 2 * len(task.liouvillian.mixing)  # terms and span, each with a subspace
-        held = (
-            copies * series.series_size(order, len(names)) * costs.vector_bytes(1)
-            + 12 * costs.nonzeros
-        )
+        vectors = copies * series.series_size(order, len(names))
+        held = vectors * costs.vector_bytes(1) + 12 * costs.nonzeros
         remedy = "Every rank holds the whole expansion. Lower the order, or use sweep. "
         work = replace(task.workload, rank_bytes=held, remedy=remedy)
         self.task = replace(task, plan=make_plan(task.sector, costs, work, pointwise, resources))
         weights = task.liouvillian.weights
         self.origin = weights[0]
-        self.directions = fitted_slopes(self.variables.probe_steps(), weights - self.origin)
+        self.directions = linear_fit(self.variables.sample_steps(), weights - self.origin)
         if not self.directions.any():
             raise InputError(
                 f"The model does not change with {', '.join(self.variables.vary)} around this "
@@ -61,16 +58,9 @@ class Neighbourhood:
     def identity(self) -> dict[str, Any]:
         """What two families must share for the vectors of one to serve the other."""
         variables = self.variables
-        return {
-            "Model object": self.model,
-            "variables": (variables.vary, variables.names),
-            "fixed parameters": {
-                name: value
-                for name, value in variables.centre.items()
-                if name not in variables.vary
-            },
-            "symmetry": self.task.sector.key,
-        }
+        fixed = {n: value for n, value in variables.centre.items() if n not in variables.vary}
+        own = {"Model object": self.model, "variables": (variables.vary, variables.names)}
+        return own | {"fixed parameters": fixed, "symmetry": self.task.sector.key}
 
     @cached_property
     def operator(self) -> Operator:
@@ -125,9 +115,8 @@ def find_corrections(family: Neighbourhood, order: series.Order, context: Contex
         with run.working():
             if run.group.index == 0:
                 with basis.operator(task.liouvillian, run.team) as operator:
-                    found = _solve(
-                        family, order, SteadyProblem(task, basis, run.solver(operator), table)
-                    )
+                    problem = SteadyProblem(task, basis, run.solver(operator), table)
+                    found = _solve(family, order, problem)
     corrections = context.world.broadcast(found)
     assert corrections is not None
     with context.world.agreeing():
@@ -136,13 +125,11 @@ def find_corrections(family: Neighbourhood, order: series.Order, context: Contex
 
 
 def _solve(family: Neighbourhood, order: series.Order, problem: SteadyProblem) -> Corrections:
-    task, table, solver, operator, team = (
-        family.task,
-        problem.table,
-        problem.solver,
-        problem.operator,
-        problem.team,
-    )
+    task = family.task
+    table = problem.table
+    solver = problem.solver
+    operator = problem.operator
+    team = problem.team
     state = problem.anchor(0).vectors
     if table.reasons:
         raise SolveError(f"No steady state to expand around: {table.reasons[0].text}.")
@@ -150,10 +137,8 @@ def _solve(family: Neighbourhood, order: series.Order, problem: SteadyProblem) -
     sizes = team.broadcast(_row_norms(operator, family.directions))
     units = 1 / np.where(sizes > 0, sizes, 1)
     directions, accuracy = units[:, None] * family.directions, task.options.tol / 100
-    plain, stable = (
-        series.expand(solver, state[:, 0], directions, order, accuracy=accuracy, plain=is_plain)
-        for is_plain in (True, False)
-    )
+    expand = partial(series.perturbation_series, solver, state[:, 0], directions, order)
+    plain, stable = (expand(accuracy=accuracy, plain=is_plain) for is_plain in (True, False))
     powers = np.array([p for level in series.monomials(order, len(units)) for p in level])
     # A series that ends early is either zero from there on, or fails the check of its recurrence.
     terms = np.zeros((operator.size, len(powers)), order="F")
@@ -172,9 +157,7 @@ def _check_recurrence(family: Neighbourhood, corrections: Corrections) -> None:
     weights = np.vstack([family.origin, corrections.units[:, None] * family.directions])
     steps = np.eye(len(weights), dtype=int)[:, 1:]
     sizes = 1 + _row_norms(operator, weights)
-    terms: Mapping[Any, np.ndarray] = dict(
-        zip(map(tuple, corrections.powers), corrections.terms.T, strict=True)
-    )
+    terms = dict(zip(map(tuple, corrections.powers), corrections.terms.T, strict=True))
     for powers in corrections.powers[1:]:
         residual, scale = np.zeros(operator.size), 0.0
         for row, size, step in zip(weights, sizes, steps, strict=True):

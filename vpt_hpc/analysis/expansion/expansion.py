@@ -1,7 +1,7 @@
 """The perturbation series of a steady state as an object."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +13,7 @@ from ...errors import InputError, unknown_name
 from ...machine import require_matrices
 from ...models.model import Model
 from ...runtime.driver import on_ranks, one_blas_thread
+from ...runtime.grid import Parameters
 from ...runtime.options import make_options
 from ...variational import error_control, reduced
 from ...variational.subspace import Subspace
@@ -44,9 +45,8 @@ class Expansion:
         with unit trace. The other corrections are orthogonal to it, and not traceless.
         """
         part, variables = self._single("corrections"), self._family.variables
-        if not isinstance(powers, Mapping) or not all(
-            isinstance(power, Integral) for power in powers.values()
-        ):
+        is_whole = isinstance(powers, Mapping)
+        if not is_whole or not all(isinstance(power, Integral) for power in powers.values()):
             raise InputError(f"Give whole powers by name, such as {{{self.variables[0]!r}: 1}}.")
         for name in powers:
             if name in variables.vary and variables.non_linear:
@@ -67,7 +67,7 @@ class Expansion:
 
     def evaluate(
         self,
-        parameters: Mapping[str, Any] | Sequence[Mapping[str, float]],
+        parameters: Parameters,
         *,
         method: str = "vpt",
         observables: Sequence[str] | Mapping[str, Any] | None = None,
@@ -83,9 +83,8 @@ class Expansion:
             raise unknown_name("method", method, _METHODS)
         points = Points(self._family, parameters, observables, keep_states)
         sensitivity = max(part.sensitivity for part in self._parts)
-        allowed = points.damping * error_control.allowed_residual(
-            self._tol, np.ones(1), np.array(sensitivity)
-        )
+        allowed_at = partial(error_control.allowed_residual, self._tol)
+        allowed = points.damping * allowed_at(np.ones(1), np.array(sensitivity))
         with one_blas_thread():
             if method == "pt":
                 space, states, coefficients = self._summed(points)
@@ -96,15 +95,9 @@ class Expansion:
                 space, states = self._space, solve(self._space, points.weights, allowed)
                 if keep_coefficients:
                     coefficients = self._fitted(states.coordinates)
-            allowed = np.minimum(
-                allowed,
-                error_control.allowed_residual(
-                    self._tol, points.damping, states.sensitivities[:, 0]
-                ),
-            )
-            data = points.dataset(
-                space, states, (states.residuals <= allowed) & (allowed > 0), sensitivity
-            )
+            allowed = np.minimum(allowed, allowed_at(points.damping, states.sensitivities[:, 0]))
+            converged = (states.residuals <= allowed) & (allowed > 0)
+            data = points.dataset(space, states, converged, sensitivity)
         data.attrs |= {"method": method, "tol": self._tol, "basis_size": space.size}
         if keep_coefficients:
             self._add_coefficients(data, points, coefficients)

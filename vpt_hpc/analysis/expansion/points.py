@@ -51,13 +51,13 @@ class Points:
         """`sensitivity` is that at the points of the expansion, in units of the damping."""
         task, is_broken = self._task, np.isinf(states.residuals)
         basis, damping = task.sector.basis, np.where(self.damping > 0, self.damping, 1)
-        errors = np.fmax(states.sensitivities[:, 0], sensitivity / damping) * (
-            states.residuals + EPS
+        gains, every = (
+            np.fmax(states.sensitivities[:, 0], sensitivity / damping),
+            np.arange(len(damping)),
         )
+        errors = gains * (states.residuals + EPS)
         table, reader, errors = task.table(), Reader(task, basis, Team()), np.minimum(errors, 1)
-        reader.read(
-            table, np.arange(table.count), space.basis.vectors, states.coordinates, None, errors
-        )
+        reader.read(table, every, space.basis.vectors, states.coordinates, None, errors)
         bound_errors(reader, table, errors)
         table.errors[is_broken], table.pending[:] = np.nan, ~converged
         estimates.settle_zeros(task, table, np.flatnonzero(converged))
@@ -87,11 +87,8 @@ def _grid(family: Neighbourhood, parameters: Any, observables: Mapping[str, Obse
     names = list(dict.fromkeys([*centre, *parameters_of(observables.values())]))
     grid = make_grid(list(map(completed, parameters)) if is_list else completed(parameters), names)
     for name, column in grid.values.items():
-        if (
-            name in needed_parameters(family.model)
-            and name not in vary
-            and np.any(column != centre[name])
-        ):
+        is_fixed = name in needed_parameters(family.model) and name not in vary
+        if is_fixed and np.any(column != centre[name]):
             raise InputError(
                 f"This expansion holds {name} at {centre[name]:g}. Expand with it in vary."
             )

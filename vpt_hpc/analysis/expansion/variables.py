@@ -11,32 +11,29 @@ from ...models.coefficients import Values
 from ...models.model import Model, Term
 
 _ROUNDING = 1e-11
-_SPARE_PROBES = 4
+_SPARE_SAMPLES = 4
 
 
 class Variables:
     """The steps of the varied parameters if every coefficient is linear in them.
 
     Otherwise the steps of the coefficients themselves: those real and imaginary parts that are
-    independent over the `probes`, which are valid points around the centre and start with it.
+    independent over the `samples`, which are valid points around the centre and start with it.
     """
 
     def __init__(self, model: Model, centre: Mapping[str, float], vary: Sequence[str]) -> None:
         self.centre, self.vary = dict(centre), tuple(vary)
         self._jumps = model._jumps
-        self._terms = [
-            term
-            for term in model._hamiltonian + model._jumps
-            if set(term.coefficient.parameters) & set(vary)
-        ]
+        terms = model._hamiltonian + model._jumps
+        self._terms = [term for term in terms if set(term.coefficient.parameters) & set(vary)]
         self._origin = self._parts(_values([centre]), 1)[0]
         self.non_linear = [term.label for term in self._terms if not self._is_linear(term)]
-        self.probes = self._probes(len(self._origin) if self.non_linear else len(vary))
+        self.samples = self._samples(len(self._origin) if self.non_linear else len(vary))
         self.names = self.vary
         if self.non_linear:
-            changes = self._parts(_values(self.probes), len(self.probes)) - self._origin
+            changes = self._parts(_values(self.samples), len(self.samples)) - self._origin
             self._chosen = _independent(changes, np.abs(changes).max(axis=0) + abs(self._origin))
-            self._slopes = fitted_slopes(changes[:, self._chosen], changes)
+            self._mixing = linear_fit(changes[:, self._chosen], changes)
             self._spread = np.abs(changes).max(axis=0)
             labels = [f"{part}{term.label}" for term in self._terms for part in ("", "Im ")]
             self.names = tuple(labels[column] for column in self._chosen)
@@ -49,15 +46,15 @@ class Variables:
         steps = changes[:, self._chosen]
         sizes = np.abs(changes) + np.abs(self._origin) + self._spread
         sizes = np.repeat(sizes[:, ::2] + sizes[:, 1::2], 2, axis=1)
-        for column in np.nonzero(np.abs(changes - steps @ self._slopes) > _ROUNDING * sizes)[1]:
+        for column in np.nonzero(np.abs(changes - steps @ self._mixing) > _ROUNDING * sizes)[1]:
             raise InputError(
                 f"{self._terms[column // 2].label} changes at these points in a way that it does "
                 "not near the point of the expansion. Expand there too, or use sweep."
             )
         return steps
 
-    def probe_steps(self) -> np.ndarray:
-        return self.steps(_values(self.probes), len(self.probes))
+    def sample_steps(self) -> np.ndarray:
+        return self.steps(_values(self.samples), len(self.samples))
 
     def _parts(self, values: Values, count: int) -> np.ndarray:
         """The real and the imaginary part of each coefficient that varies, one row a point."""
@@ -68,32 +65,30 @@ class Variables:
         function = term.coefficient._source
         if not callable(function):
             return True
-        arguments = {
-            name: _Linear() if name in self.vary else self.centre[name]
-            for name in term.coefficient.parameters
-        }
+        names = term.coefficient.parameters
+        arguments = {n: _Linear() if n in self.vary else self.centre[n] for n in names}
         try:
             return isinstance(function(**arguments), _Linear)
         except Exception:
             return False
 
-    def _probes(self, directions: int) -> list[dict[str, float]]:
-        random, probes = np.random.default_rng(0), [self.centre]
+    def _samples(self, directions: int) -> list[dict[str, float]]:
+        random, samples = np.random.default_rng(0), [self.centre]
         reaches = {name: self._reach(name) for name in self.vary}
-        for _ in range(directions + _SPARE_PROBES):
-            probe = self.centre
+        for _ in range(directions + _SPARE_SAMPLES):
+            sample = self.centre
             for name, reach in reaches.items():
                 step = reach * random.uniform(0.1, 0.9) * random.choice([-1, 1])
-                tries = (probe | {name: probe[name] + step / (-2) ** n} for n in range(60))
+                tries = (sample | {name: sample[name] + step / (-2) ** n} for n in range(60))
                 if (valid := next(filter(self._is_valid, tries), None)) is None:
                     raise InputError(
-                        f"The model is not valid on either side of {name} = {probe[name]:g}. "
+                        f"The model is not valid on either side of {name} = {sample[name]:g}. "
                         "Expand around another point, or leave it out of vary."
                     )
-                probe = valid
-            probes.append(probe)
+                sample = valid
+            samples.append(sample)
         # A Liouvillian's unit is the median damping of its points, which should be the centre's.
-        return probes + [self.centre] * len(probes)
+        return samples + [self.centre] * len(samples)
 
     def _reach(self, name: str) -> float:
         """A step of the parameter that is not lost in the rounding of the coefficients."""
@@ -140,7 +135,7 @@ class _Linear:
     __bool__ = __eq__ = __ne__ = _refused
 
 
-def fitted_slopes(steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
+def linear_fit(steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
     """S with changes = steps @ S, whatever the units of each column."""
     sizes = np.linalg.norm(steps, axis=0)
     return np.linalg.lstsq(steps / sizes, changes, rcond=None)[0] / sizes[:, None]

@@ -54,10 +54,11 @@ class Descent:
             return ""
         if len(self.history) > self._max_iterations:
             return f"it reached max_iterations = {self._max_iterations}. Raise that"
-        return "no step lowers the cost any more. " + (
-            f"Set bounds, as one step failed: {self._obstacle.rstrip('.')}"
-            if self._obstacle
-            else "Try another guess, or a smaller tol"
+        obstacle = (
+            self._obstacle and f"Set bounds, as one step failed: {self._obstacle.rstrip('.')}"
+        )
+        return (
+            f"no step lowers the cost any more. {obstacle or 'Try another guess, or a smaller tol'}"
         )
 
     def _has_converged(self, share_of_noise: float) -> bool:
@@ -112,14 +113,11 @@ class Descent:
 
         def residuals(shifted: np.ndarray) -> np.ndarray:
             found = self._at(origin.values + steps * (shifted - 1))
-            return (
-                np.full_like(origin.residuals, np.inf) if found is None else found.residuals / norm
-            )
+            return found.residuals / norm if found else np.full_like(origin.residuals, np.inf)
 
         def jacobian(shifted: np.ndarray) -> np.ndarray:
-            return (
-                (self._at(origin.values + steps * (shifted - 1)) or origin).jacobian * steps / norm
-            )
+            found = self._at(origin.values + steps * (shifted - 1))
+            return (found or origin).jacobian * steps / norm
 
         # The first trust region is as large as the starting vector, so that is 1 and not 0.
         scipy.optimize.least_squares(
@@ -132,17 +130,11 @@ class Descent:
         def cost(scaled: np.ndarray) -> tuple[float, np.ndarray]:
             if (found := self._at(origin.values + steps * scaled)) is None:
                 return 2.0, np.zeros(len(steps))
-            slope = 2 * found.residuals @ found.jacobian
-            return found.cost / origin.cost, slope * steps / origin.cost
+            gradient = 2 * found.residuals @ found.jacobian
+            return found.cost / origin.cost, gradient * steps / origin.cost
 
-        scipy.optimize.minimize(
-            cost,
-            np.zeros(len(steps)),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds.T,
-            options={"ftol": 1e-15, "gtol": 0},
-        )
+        settings = {"method": "L-BFGS-B", "jac": True, "options": {"ftol": 1e-15, "gtol": 0}}
+        scipy.optimize.minimize(cost, np.zeros(len(steps)), bounds=bounds.T, **settings)
 
 
 def _decomposed(jacobian: np.ndarray) -> tuple[np.ndarray, ...]:

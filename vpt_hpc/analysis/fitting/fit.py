@@ -19,18 +19,8 @@ from .descent import OPTIMIZERS, Descent, covariance
 from .measurements import Measurements
 from .misfit import Misfit
 
-_RESERVED = (
-    "parameter",
-    "other_parameter",
-    "iteration",
-    "value",
-    "standard_error",
-    "covariance",
-    "history",
-    "cost",
-    "converged",
-    "reason",
-)
+_DIMENSIONS = "parameter", "other_parameter", "iteration"
+_VARIABLES = "value", "standard_error", "covariance", "history", "cost", "converged", "reason"
 _COUNTS = "evaluations", "anchors", "factorisations", "linear_solves", "reduced_solves"
 _NOT_OF_A_FIT = "iterations", "escalations", "resumed", "build_seconds"
 
@@ -118,10 +108,8 @@ def _start_and_bounds(guess: Any, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
             raise InputError(f"The guess for {name!r} must be a finite number, not {start!r}.")
         try:
             low, high = bounds.get(name, (None, None))
-            low, high = (
-                float(-np.inf if low is None else low),
-                float(np.inf if high is None else high),
-            )
+            low = float(-np.inf if low is None else low)
+            high = float(np.inf if high is None else high)
         except (TypeError, ValueError):
             low = high = np.nan
         if not low < high:
@@ -143,10 +131,8 @@ def _check_data(measured: Measurements, unknowns: int) -> None:
             f"{len(measured.target)} measured number(s) cannot determine {unknowns} parameter(s). "
             "Give more data that are not NaN, or fit fewer."
         )
-    added = {
-        *_RESERVED,
-        *(f"{name}_{kind}" for name in measured.data for kind in ("fit", "weight")),
-    }
+    own = (f"{name}_{kind}" for name in measured.data for kind in ("fit", "weight"))
+    added = {*_DIMENSIONS, *_VARIABLES, *own}
     refuse_clashes(added, [*measured.data, *measured.layout.coords, *measured.layout.dims])
 
 

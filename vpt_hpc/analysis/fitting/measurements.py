@@ -126,13 +126,15 @@ class Measurements:
             )
         return values
 
-    def observed(self, values: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def observed(
+        self, values: np.ndarray, derivatives: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The part of an observable that was measured, and its derivatives."""
         if self.part == "abs":
-            return np.abs(values), (np.exp(-1j * np.angle(values))[:, None] * slopes).real
+            return np.abs(values), (np.exp(-1j * np.angle(values))[:, None] * derivatives).real
         if self.part is not None:
-            return getattr(values, self.part), getattr(slopes, self.part)
-        return values, slopes
+            return getattr(values, self.part), getattr(derivatives, self.part)
+        return values, derivatives
 
     def stacked(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
         """Arrays with one row a point as weighted real rows, two for each complex measurement."""

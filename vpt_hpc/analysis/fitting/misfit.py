@@ -20,9 +20,9 @@ from ...variational.anchors import Anchors
 from ...variational.problem import Anchor
 from .measurements import Measurements
 
-_SLOPE_ACCURACY = 1e-8
+_JACOBIAN_ACCURACY = 1e-8
 _NEAR = 1e-4
-"""With direct solves, a state that has moved further than this is found faster from new anchors alone."""
+"""With direct solves, a state that has moved further is found faster from new anchors alone."""
 
 
 @dataclass(frozen=True)
@@ -105,20 +105,19 @@ class Misfit:
         data = to_result(task, table).dataset(attributes(task, run))
         if table.reasons:
             raise SolveError(data.attrs["warnings"].splitlines()[0])
-        self._latest, self._speeds = values, world.broadcast(table.slope_scales.max(axis=0))
-        predictions, slopes, errors, slope_errors = {}, {}, {}, {}
+        self._latest, self._speeds = values, world.broadcast(table.tangent_scales.max(axis=0))
+        predictions, columns, errors, column_errors = {}, {}, {}, {}
         for name, (derivatives, doubts) in gradients(task, table, self._fitted).items():
             if not np.isfinite(data[name].values + derivatives.sum(axis=1)).all():
                 raise SolveError(f"{name} or its derivative is not a number at some points.")
-            predictions[name], slopes[name] = measured.observed(data[name].values, derivatives)
-            errors[name], slope_errors[name] = data[f"{name}_error"].values, doubts
-        jacobian = measured.stacked(slopes)
-        doubt = np.linalg.norm(measured.stacked(slope_errors), axis=0)
+            predictions[name], columns[name] = measured.observed(data[name].values, derivatives)
+            errors[name], column_errors[name] = data[f"{name}_error"].values, doubts
+        jacobian = measured.stacked(columns)
+        doubt = np.linalg.norm(measured.stacked(column_errors), axis=0)
         # A parameter may move the state and not the data, which leaves only noise in its column.
-        doubt += _SLOPE_ACCURACY * self._speeds * np.linalg.norm(measured.stacked(predictions))
+        doubt += _JACOBIAN_ACCURACY * self._speeds * np.linalg.norm(measured.stacked(predictions))
         jacobian[:, np.linalg.norm(jacobian, axis=0) <= doubt] = 0
         residuals = measured.stacked(predictions) - measured.target
         noise = float(np.linalg.norm(measured.stacked(errors)))
-        return world.broadcast(
-            Evaluation(values, residuals, jacobian, noise, predictions, data.attrs)
-        )
+        found = Evaluation(values, residuals, jacobian, noise, predictions, data.attrs)
+        return world.broadcast(found)

@@ -10,7 +10,7 @@ from ...representations.protocol import Basis
 from ...runtime.table import Reason
 from ...variational.error_control import allowed_state_error
 from ...variational.problem import Anchor, Attempt
-from ...variational.series import expand_with_slopes
+from ...variational.series import series_with_derivatives
 from ...variational.subspace import Subspace
 from ..steady.problem import Guess, SteadyProblem
 from ..steady.table import StateTable
@@ -25,8 +25,8 @@ _REFINED_ACCURACY = 1e-7
 class TangentTable(StateTable):
     """The table of steady states, with columns for each derivative σ.
 
-    `slope_overlaps` is ρ·σ. `slope_scales` is the size that its residual is relative to.
-    `slope_errors` are those of the readouts that were refined, and else NaN.
+    `tangent_overlaps` is ρ·σ. `tangent_scales` is the size that its residual is relative to.
+    `tangent_errors` are those of the readouts that were refined, and else NaN.
     """
 
     name = "derivatives"
@@ -35,28 +35,27 @@ class TangentTable(StateTable):
         readout, size = task.readout, task.sector.size * task.keeps_vectors
         super().__init__(task.grid.count, readout.count, 0, size, len(readout.measured))
         count = task.workload.derivatives
-        self.slope_errors = self.column("slope_errors", np.nan, count, readout.count)
-        self.slope_readouts = self.column("slope_readouts", np.nan, count, readout.count)
-        self.slope_overlaps = self.column("slope_overlaps", np.nan, count)
-        self.slope_residuals = self.column("slope_residuals", np.nan, count)
-        self.slope_scales = self.column("slope_scales", np.nan, count)
-        self.slope_vectors = self.column("slope_vectors", 0.0, count, size)
+        self.tangent_errors = self.column("tangent_errors", np.nan, count, readout.count)
+        self.tangent_readouts = self.column("tangent_readouts", np.nan, count, readout.count)
+        self.tangent_overlaps = self.column("tangent_overlaps", np.nan, count)
+        self.tangent_residuals = self.column("tangent_residuals", np.nan, count)
+        self.tangent_scales = self.column("tangent_scales", np.nan, count)
+        self.tangent_vectors = self.column("tangent_vectors", 0.0, count, size)
 
     def adopt(self, points: np.ndarray, columns: slice, other: Any, rows: np.ndarray) -> None:
         super().adopt(points, columns, other, rows)
-        self.slope_readouts[points, :, columns] = slopes = other.slope_readouts[rows, :, columns]
-        usual = np.abs(other.readouts[rows, None, columns]) * other.slope_scales[rows, :, None]
-        self.slope_errors[points, :, columns] = _REFINED_ACCURACY * (np.abs(slopes) + usual)
-        relative = other.slope_residuals[rows] / other.slope_scales[rows]
-        self.slope_residuals[points] = np.fmax(
-            self.slope_residuals[points], relative * self.slope_scales[points]
-        )
+        self.tangent_readouts[points, :, columns] = found = other.tangent_readouts[rows, :, columns]
+        usual = np.abs(other.readouts[rows, None, columns]) * other.tangent_scales[rows, :, None]
+        self.tangent_errors[points, :, columns] = _REFINED_ACCURACY * (np.abs(found) + usual)
+        relative = other.tangent_residuals[rows] / other.tangent_scales[rows]
+        residuals = relative * self.tangent_scales[points]
+        self.tangent_residuals[points] = np.fmax(self.tangent_residuals[points], residuals)
 
 
 class TangentProblem(SteadyProblem):
     """Solves each anchor's derivatives σ in full, to ‖Lσ + Dρ‖/‖σ‖ as small as ‖Lρ‖ must be.
 
-    Slope j at a point is D = Σ_t slope_weights[point, j, t] × term t of `slopes`.
+    ∂L/∂θ_j at a point is D = Σ_t partial_weights[point, j, t] × term t of `partials`.
     """
 
     table: TangentTable
@@ -67,25 +66,25 @@ class TangentProblem(SteadyProblem):
         basis: Basis,
         solver: Solver,
         table: TangentTable,
-        slopes: Operator,
+        partials: Operator,
         *more: Any,
     ) -> None:
         super().__init__(task, basis, solver, table, *more)
         assert task.partials is not None
-        self._slopes, self._slope_weights = slopes, (slope_weights := task.partials.weights)
-        metric = slopes.metric.reshape((slopes.term_count,) * 2)
-        squares = self.team.broadcast(np.sum(slope_weights @ metric * slope_weights, axis=2))
+        self._partials, self._partial_weights = partials, (partial_weights := task.partials.weights)
+        metric = partials.metric.reshape((partials.term_count,) * 2)
+        squares = self.team.broadcast(np.sum(partial_weights @ metric * partial_weights, axis=2))
         damping = np.where(self.damping > 0, self.damping, 1)[:, None]
         self._floors = np.maximum(_NEGLIGIBLE * np.sqrt(np.abs(squares)) / damping, 1e-150)
 
     def _sources(self, point: int, state: np.ndarray) -> np.ndarray:
-        """Dρ for each slope, one a column."""
-        slopes = self._slope_weights[point]
-        return np.column_stack([self._slopes.apply(row, state, border=False) for row in slopes])
+        """Dρ for each parameter, one a column."""
+        rows = self._partial_weights[point]
+        return np.column_stack([self._partials.apply(row, state, border=False) for row in rows])
 
     def _start(self, point: int, state: np.ndarray, space: Any) -> np.ndarray:
         """A guess at the derivatives, for an iterative solver."""
-        return np.zeros((len(state), self._slope_weights.shape[1]))
+        return np.zeros((len(state), self._partial_weights.shape[1]))
 
     def _solve(self, point: int, guess: Guess, margin: float) -> np.ndarray | Reason:
         if isinstance(answer := super()._solve(point, guess, margin * _MARGIN), Reason):
@@ -98,8 +97,8 @@ class TangentProblem(SteadyProblem):
         for _ in range(3):
             solution = self.solver.solve(-sources, _MARGIN * allowed * sizes, guess=vectors)
             vectors = self._store(point, state, sources, solution.vectors)
-            sizes = table.slope_scales[point]
-            worst = np.max(table.slope_residuals[point] / sizes)
+            sizes = table.tangent_scales[point]
+            worst = np.max(table.tangent_residuals[point] / sizes)
             if worst <= allowed or solution.failure:
                 break
         tol, error = self.task.options.tol, worst * table.sensitivities[point, 0]
@@ -120,17 +119,17 @@ class TangentProblem(SteadyProblem):
         table, team = self.table, self.team
         vectors = vectors - np.outer(state, team.sum(self._trace @ vectors))
         residuals = self.operator.apply(self.weights[point], vectors, border=False) + sources
-        table.slope_residuals[point] = team.norms(residuals)
-        table.slope_scales[point] = np.fmax(team.norms(vectors), self._floors[point])
-        table.slope_readouts[point] = team.sum(vectors.T @ self.functionals)
-        table.slope_overlaps[point] = team.sum(state @ vectors)
+        table.tangent_residuals[point] = team.norms(residuals)
+        table.tangent_scales[point] = np.fmax(team.norms(vectors), self._floors[point])
+        table.tangent_readouts[point] = team.sum(vectors.T @ self.functionals)
+        table.tangent_overlaps[point] = team.sum(state @ vectors)
         if self.task.keeps_vectors:
-            table.slope_vectors[point] = team.concatenate(vectors).T
+            table.tangent_vectors[point] = team.concatenate(vectors).T
         return vectors
 
     def _series(self, state: np.ndarray, *, orthogonal: bool) -> np.ndarray:
-        setting = self.solver, self._slopes, state, self._directions, self.task.plan.order
-        return expand_with_slopes(*setting, accuracy=self._series_accuracy, orthogonal=orthogonal)
+        setting = self.solver, self._partials, state, self._directions, self.task.plan.order
+        return series_with_derivatives(*setting, self._series_accuracy, orthogonal)
 
 
 class FixedProblem(TangentProblem):
@@ -152,6 +151,6 @@ class FixedProblem(TangentProblem):
         coefficients = self.team.broadcast(found @ np.linalg.pinv(terms, 1e-14).T)
         for point, coordinates, row in zip(points[passed], found, coefficients, strict=True):
             state = space.basis.combine(coordinates)
-            vectors = centre.series[:, 1:] @ row @ self._slope_weights[point].T
+            vectors = centre.series[:, 1:] @ row @ self._partial_weights[point].T
             self._store(point, state, self._sources(point, state), vectors)
         return attempt

@@ -34,23 +34,23 @@ class TangentRefinement(Refinement):
         assert self.task.partials is not None
         self._problem = _ScaledImplicit if estimate == "implicit" else _ScaledFixed
         self._weights = self.task.partials.weights
-        self._slopes = self.basis.scalable(self.task.partials, self.team, is_bordered=False)
+        self._partials = self.basis.scalable(self.task.partials, self.team, is_bordered=False)
 
     def _pose(
         self, task: Task, solver: Solver, scaling: Scaling, stack: ExitStack
     ) -> ScaledProblem:
-        slopes = stack.enter_context(self._slopes.operator(scaling.scale))
-        return self._problem(task, self.basis, solver, TangentTable(task), slopes, scaling)
+        partials = stack.enter_context(self._partials.operator(scaling.scale))
+        return self._problem(task, self.basis, solver, TangentTable(task), partials, scaling)
 
     def _relax_point(self, solver: Componentwise, point: int) -> None:
         self._finish(point, None, None)
 
     def _read(self, solver: Componentwise, point: int, state: Sampled) -> StateTable | None:
-        task, images = self._part(np.array([point])), self._slopes.images(state.vector)
+        task, images = self._part(np.array([point])), self._partials.images(state.vector)
         table, reader = TangentTable(task), self._reader.at(task)
         for index, weights in enumerate(self._weights[point]):
-            if (slope := solver.solve(task.liouvillian.weights[0], -images @ weights)) is None:
+            if (tangent := solver.solve(task.liouvillian.weights[0], -images @ weights)) is None:
                 return None
-            table.slope_readouts[0, index] = slope.vector @ reader.functionals
-            table.slope_scales[0, index] = np.linalg.norm(slope.vector)
+            table.tangent_readouts[0, index] = tangent.vector @ reader.functionals
+            table.tangent_scales[0, index] = np.linalg.norm(tangent.vector)
         return read_sampled(reader, table, state)

@@ -10,11 +10,11 @@ import numpy as np
 
 from ...errors import InputError, unknown_name
 from ...linalg.solvers import Solver
+from ...models.formulas import derivative_of
 from ...models.formulas import estimate as estimate_of
-from ...models.formulas import slope_of
 from ...models.model import Model, select_observables
 from ...models.observables import Derived, Entropy, Purity, StateFunction, leaves_of
-from ...models.partials import slope
+from ...models.partials import partial_of
 from ...representations.protocol import Basis
 from ...runtime.driver import Context, Run
 from ...runtime.options import Options
@@ -58,9 +58,8 @@ def prepare_derivatives(
                 "vanishes. Leave it out; keep_states gives the derivative of the state."
             )
     options = replace(options, method="vpt") if estimate == "fixed" else options
-    return prepare(
-        model, parameters, selected, options, resources, wrt=wrt, keep_vectors=keep_vectors
-    )
+    asked = model, parameters, selected, options, resources
+    return prepare(*asked, wrt=wrt, keep_vectors=keep_vectors)
 
 
 def solve_derivatives(
@@ -71,8 +70,8 @@ def solve_derivatives(
 
     def pose(basis: Basis, solver: Solver, stack: ExitStack) -> TangentProblem:
         assert task.partials is not None
-        slopes = basis.operator(task.partials, solver.operator.team, is_bordered=False)
-        return _ESTIMATES[estimate](task, basis, solver, table, stack.enter_context(slopes))
+        partials = basis.operator(task.partials, solver.operator.team, is_bordered=False)
+        return _ESTIMATES[estimate](task, basis, solver, table, stack.enter_context(partials))
 
     return table, solve(task, table, context, pose, partial(TangentRefinement, estimate))
 
@@ -84,14 +83,14 @@ def gradients(
     leaves, found, parameters = final_leaves(task, table), {}, task.grid.values
     own = {kind: _of_leaf(task, table, kind, wrt) for kind in leaves}
     for name, kind in task.readout.observables.items():
-        slopes, errors = [], []
+        columns, errors = [], []
         for n, parameter in enumerate(wrt):
             known = {leaf: values[:, n] for leaf, (values, _) in own.items()}
-            slopes.append(slope_of(kind, leaves, known, parameters, parameter))
+            columns.append(derivative_of(kind, leaves, known, parameters, parameter))
             # Errors pass through a function as small ones of the values would.
             small = {leaf: replace(leaves[leaf], errors=own[leaf][1][:, n]) for leaf in leaves}
             errors.append(estimate_of(kind, small, parameters).errors)
-        (values := np.stack(slopes, axis=-1))[table.flagged] = np.nan
+        (values := np.stack(columns, axis=-1))[table.flagged] = np.nan
         found[name] = values, np.stack(errors, axis=-1)
     return found
 
@@ -101,14 +100,15 @@ def _of_leaf(
 ) -> tuple[np.ndarray, np.ndarray]:
     readout, grid = task.readout, task.grid
     with np.errstate(invalid="ignore"):  # flagged points may have infinite sensitivities
-        residuals = table.slope_residuals + table.effective_residual()[:, None] * table.slope_scales
+        inherited = table.effective_residual()[:, None] * table.tangent_scales
+        residuals = table.tangent_residuals + inherited
         if isinstance(kind, Purity):
-            return 2 * table.slope_overlaps, 2 * table.sensitivities[:, :1] * residuals
-        errors = np.fmin(table.sensitivities[:, None] * residuals[..., None], table.slope_errors)
+            return 2 * table.tangent_overlaps, 2 * table.sensitivities[:, :1] * residuals
+        errors = np.fmin(table.sensitivities[:, None] * residuals[..., None], table.tangent_errors)
         errors = np.abs(readout.expectation(kind, errors))
-    values = readout.expectation(kind, table.slope_readouts)
+    values = readout.expectation(kind, table.tangent_readouts)
     if kind.factor:
-        own = np.column_stack([slope(kind.factor, name, grid.values, grid.count) for name in wrt])
+        own = np.column_stack([partial_of(kind.factor, n, grid.values, grid.count) for n in wrt])
         factor = task.factors[kind][:, None]
         values = factor * values + own * readout.expectation(kind, table.readouts)[:, None]
         errors = np.abs(factor) * errors

@@ -45,10 +45,8 @@ class SolutionTable(Table):
         self.readouts = self.column("readouts", np.nan, right_sides, functionals)
         self.errors = self.column("errors", np.nan, right_sides, functionals)
         self.leftovers = self.column("leftovers", np.nan, right_sides)
-        self.sensitivities, self.has_condition = (
-            self.column("sensitivities", 0.0, 1),
-            self.column("audited", False),
-        )
+        self.sensitivities = self.column("sensitivities", 0.0, 1)
+        self.has_condition = self.column("audited", False)
 
 
 class ParametricSystem(Problem):
@@ -73,15 +71,11 @@ class ParametricSystem(Problem):
         self._solver, self._operator, self._team = solver, solver.operator, solver.operator.team
         self._weights, self._sources, self._functionals = weights, sources, functionals
         self._table, self._accuracy, self._tol, self._series = table, accuracy, accuracy.tol, series
-        self.parameters, self.pending, self.resolution = (
-            parameters,
-            table.pending,
-            accuracy.tol / 100,
-        )
+        self.parameters = parameters
+        self.pending = table.pending
+        self.resolution = accuracy.tol / 100
         self.sought, self._norms = accuracy.doubts.shape[1], self._team.norms(functionals)
-        self._batch = int(
-            np.clip(_BATCH_ENTRIES // (self.sought * self._operator.size), 1, _MAX_BATCH)
-        )
+        self._batch = min(_BATCH_ENTRIES // (self.sought * self._operator.size) or 1, _MAX_BATCH)
         self._is_own = is_own
         table.sensitivities[:, 0] = np.fmax(table.sensitivities[:, 0], accuracy.sensitivities)
 
@@ -94,9 +88,8 @@ class ParametricSystem(Problem):
         points = points[np.isnan(table.errors[points, 0, 0])]
         nearby = interpolated(table.sensitivities, known, self.parameters, points)
         table.sensitivities[points] = np.maximum(table.sensitivities[points], nearby)
-        table.errors[points] = self._bounds(
-            points, table.leftovers[points] + self._accuracy.doubts[points]
-        )
+        residuals = table.leftovers[points] + self._accuracy.doubts[points]
+        table.errors[points] = self._bounds(points, residuals)
         table.changed[points] = True
 
     def _bounds(self, points: np.ndarray, residuals: np.ndarray) -> np.ndarray:
@@ -114,18 +107,13 @@ class ParametricSystem(Problem):
             self._accuracy.ratios(self._table.readouts[points], self._bounds(points, part))
             for part in (2 * leftovers, self._accuracy.doubts[points])
         )
-        limits = np.minimum(_TIGHTENING, self._table.residual[points] / _LEAST_RESIDUAL)[
-            :, None, None
-        ]
-        return self._team.broadcast(
-            np.where((own <= limits) & (given < 0.5), own, 0).max(axis=(1, 2))
-        )
+        limits = np.minimum(_TIGHTENING, self._table.residual[points, None, None] / _LEAST_RESIDUAL)
+        factors = np.where((own <= limits) & (given < 0.5), own, 0)
+        return self._team.broadcast(factors.max(axis=(1, 2)))
 
     def attempt(self, space: Subspace, points: np.ndarray, centre: Anchor | None = None) -> Attempt:
-        coordinates, ratios = (
-            np.empty((len(points), self.sought, space.size)),
-            np.empty(len(points)),
-        )
+        coordinates = np.empty((len(points), self.sought, space.size))
+        ratios = np.empty(len(points))
         for start in range(0, len(points), self._batch):
             some = points[(batch := slice(start, start + self._batch))]
             sources, scales = self._sources(some)
@@ -133,10 +121,8 @@ class ParametricSystem(Problem):
             ratios[batch] = residuals / self._tol
             if len(rows := np.flatnonzero((residuals <= self._tol) & self.pending[some])):
                 found, some = coordinates[start + rows], some[rows]
-                self._table.readouts[some], self._table.residual[some] = (
-                    found @ space.readouts.T,
-                    residuals[rows],
-                )
+                self._table.readouts[some] = found @ space.readouts.T
+                self._table.residual[some] = residuals[rows]
                 norms = (self._team.norms(part[rows].T).T for part in (sources, left))
                 factors = self._store(some, np.linalg.norm(found, axis=2), *norms)
                 ratios[start + rows] = np.maximum(ratios[start + rows], factors)
@@ -163,19 +149,21 @@ class ParametricSystem(Problem):
                 break
         return coordinates, remainder, worst
 
-    def anchors(self, points: np.ndarray, space: Subspace | None, expand: bool) -> Iterator[Anchor]:
+    def anchors(
+        self, points: np.ndarray, space: Subspace | None, recycle: bool
+    ) -> Iterator[Anchor]:
         for point in points:
             self._solver.heartbeat()
-            yield Anchor(point, self._solve(point, space, expand))
+            yield Anchor(point, self._solve(point, space, recycle))
 
-    def _solve(self, point: int, space: Subspace | None, expand: bool) -> np.ndarray:
+    def _solve(self, point: int, space: Subspace | None, recycle: bool) -> np.ndarray:
         solver, table, only = self._solver, self._table, np.array([point])
         solver.move_to(self._weights[point])
         (sources,), (scales,) = given = self._sources(only)
         guess = None
         if space is not None and not solver.is_direct:
             guess = space.basis.combine(self._reduced(space, only, given)[0][0].T)
-        target = self._tol * scales * (_SNAPSHOT_MARGIN if expand else 1)
+        target = self._tol * scales * (_SNAPSHOT_MARGIN if recycle else 1)
         solution = solver.solve(sources.T, target, guess=guess)
         if not (residual := self._team.broadcast((solution.residuals / scales).max())) <= self._tol:
             remedy, table.residual[point] = solver.remedy(solution.failure), residual
@@ -184,7 +172,7 @@ class ParametricSystem(Problem):
             if solver.is_direct or solver.counts["anchors"] < _ITERATIVE_ESTIMATES:
                 self._estimate_condition(point)
             if (factor := self._store_full(point, sources, scales, solution)) > 1:
-                target = solution.residuals * (_SNAPSHOT_MARGIN if expand else 0.5) / factor
+                target = solution.residuals * (_SNAPSHOT_MARGIN if recycle else 0.5) / factor
                 solution = solver.solve(sources.T, target, guess=solution.vectors)
                 self._store_full(point, sources, scales, solution)
         solver.counts["anchors"] += 1
@@ -192,7 +180,7 @@ class ParametricSystem(Problem):
         table.finish(point)
         if point in table.reasons or not self._team.norms(solution.vectors).any():
             return sources.T[:, :0]
-        if expand and solver.is_direct:
+        if recycle and solver.is_direct:
             return self._expanded(point, solution.vectors, space or self.subspace(self._series))
         return solution.vectors
 
@@ -209,9 +197,8 @@ class ParametricSystem(Problem):
         units = self._functionals / np.where(self._norms > 0, self._norms, np.inf)
         mixed = units.sum(axis=1, keepdims=True)
         found = self._solver.solve(mixed, 0.03, transpose=True)
-        self._table.sensitivities[point] = np.fmax(
-            self._table.sensitivities[point], self._team.norms(found.vectors)
-        )
+        known = self._table.sensitivities
+        known[point] = np.fmax(known[point], self._team.norms(found.vectors))
         self._table.has_condition[point] = True
 
     def _expanded(self, point: int, answer: np.ndarray, space: Subspace) -> np.ndarray:
@@ -222,9 +209,8 @@ class ParametricSystem(Problem):
         """
         space.extend(answer)
         found, others = [answer], np.flatnonzero(self.pending & self._is_own)
-        outwards = others[
-            geometry.distances(self.parameters[others], self.parameters[point]).argsort()
-        ]
+        distances = geometry.distances(self.parameters[others], self.parameters[point])
+        outwards = others[distances.argsort()]
         near = outwards[: max(len(others) // 2, _TRIAL_POINTS)]
         dimensions, random = self.parameters.shape[1], np.random.default_rng(point)
         room = self._series // self.sought - 1

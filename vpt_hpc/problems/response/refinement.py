@@ -30,16 +30,12 @@ class ResponseRefinement:
         self._task = replace(table.task, steady=self._steady)
 
     def improve(self, points: np.ndarray) -> None:
-        task, steady, team, liouvillian = (
-            self._task,
-            self._steady,
-            self._team,
-            self._steady.liouvillian,
-        )
-        if (
-            fits := steady.has_room(team.size)
-            and _COPIES * task.plan.memory <= task.plan.memory_limit
-        ):
+        task = self._task
+        steady = self._steady
+        team = self._team
+        liouvillian = self._steady.liouvillian
+        fits = steady.has_room(team.size) and _COPIES * task.plan.memory <= task.plan.memory_limit
+        if fits:
             self._family = self._basis.scalable(liouvillian, team, task.shift)
             self._functionals = functionals_of(self._basis, task.question, range(self._family.size))
             sources = Sources(task.question, self._basis, self._steady_basis, team)
@@ -53,9 +49,8 @@ class ResponseRefinement:
                     if (state := states.solve(liouvillian.weights[origin])) is not None:
                         given = sources.of(state.vector[:, None])[..., 0], sources.deviations(state)
                         self._at_one_state(points[origins == origin], state, *given)
-        self._found.stage[points] = np.maximum(
-            self._found.stage[points], Stage.GIVEN_UP if fits else Stage.NO_ROOM
-        )
+        stage = Stage.GIVEN_UP if fits else Stage.NO_ROOM
+        self._found.stage[points] = np.maximum(self._found.stage[points], stage)
         self._found.changed[points] = True
 
     def _at_one_state(
@@ -81,16 +76,13 @@ class ResponseRefinement:
         """Solve as far as rounding allows, and return the size of each entry of the solutions."""
         self._run.heartbeat()
         points = np.array([point])
-        tried = [
-            self._exact.solve(self._task.weights(points)[0], *given)
-            for given in zip(sources, doubts, strict=True)
-        ]
+        weights = self._task.weights(points)[0]
+        tried = [self._exact.solve(weights, *given) for given in zip(sources, doubts, strict=True)]
         if len(solutions := [x for x in tried if x is not None]) < len(tried):
             return np.zeros(self._family.size)
         readouts = np.array([[x.vector @ self._functionals for x in solutions]])
-        self._found.improve(
-            points, readouts, np.array([[x.errors(self._functionals.T) for x in solutions]])
-        )
+        errors = np.array([[x.errors(self._functionals.T) for x in solutions]])
+        self._found.improve(points, readouts, errors)
         self._found.anchor[point] = True
         if all(x.is_at_rounding for x in [state, *solutions]):
             self._found.stage[point] = Stage.AT_ROUNDING
@@ -100,24 +92,18 @@ class ResponseRefinement:
         self, points: np.ndarray, envelope: np.ndarray, sources: np.ndarray, doubts: np.ndarray
     ) -> None:
         """The frequencies of one state in a recycled basis, scaled as its pilots are."""
-        family, found, plan, weights = (
-            self._family,
-            self._found,
-            self._task.plan,
-            self._task.weights(points),
-        )
+        family = self._family
+        found = self._found
+        plan = self._task.plan
+        weights = self._task.weights(points)
         scale = family.scale_for(np.abs(weights).max(axis=0), envelope)
         own = scale[family.own]
-        norms, spread = (
-            self._team.norms((sources / own).T),
-            self._team.norms((doubts.T / own[:, None]).swapaxes(0, 1)),
-        )
+        norms = self._team.norms((sources / own).T)
+        spread = self._team.norms((doubts.T / own[:, None]).swapaxes(0, 1))
         given = sources / own, np.maximum(norms, 1e-300)
         doubt = np.tile(3 * spread.max(axis=0), (len(points), 1))
-        damping, table = (
-            self._steady.liouvillian.damping[self._task.origins(points)],
-            SolutionTable(len(points), *found.readouts.shape[1:]),
-        )
+        damping = self._steady.liouvillian.damping[self._task.origins(points)]
+        table = SolutionTable(len(points), *found.readouts.shape[1:])
         with family.operator(scale) as operator:
             system = ParametricSystem(
                 self._run.solver(operator),

@@ -21,13 +21,10 @@ def solve_response(table: ResponseTable, steady: StateTable, context: Context) -
         wanted = every[~steady.flagged[task.origins(every)]]
         table.pending &= np.isin(every, wanted)
         bases = run.open(task.sector), run.open(task.steady.sector)
-        points, size = (
-            run.divide(table.pending, task.grid.scaled_parameters),
-            task.steady.sector.size,
-        )
-        states = redistributed(
-            steady.states, size, task.origins(points), run.team.share(size), run.world
-        )
+        points = run.divide(table.pending, task.grid.scaled_parameters)
+        size = task.steady.sector.size
+        rows = run.team.share(size)
+        states = redistributed(steady.states, size, task.origins(points), rows, run.world)
         with (
             run.working(),
             bases[0].operator(task.steady.liouvillian, run.team, task.shift) as operator,
@@ -60,16 +57,13 @@ def _system(
 
     def right_sides(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         distinct, inverse = np.unique(origins[points], return_inverse=True)
-        columns, scales = sources.with_scales(
-            team.concatenate(np.column_stack([states[p] for p in distinct]))
-        )
+        whole = team.concatenate(np.column_stack([states[point] for point in distinct]))
+        columns, scales = sources.with_scales(whole)
         return columns[inverse], scales[inverse]
 
     with np.errstate(all="ignore"):  # flagged points have no errors, and are not solved
-        doubts = (
-            sources.gains(steady.norm)
-            * steady.state_errors(damping, np.arange(steady.count))[:, None]
-        )
+        errors = steady.state_errors(damping, np.arange(steady.count))
+        doubts = sources.gains(steady.norm) * errors[:, None]
         least = np.maximum(steady.sensitivities[:, 0], 2 / np.maximum(damping, 1e-3))
     functionals = functionals_of(basis, task.question, solver.operator.rows)
     accuracy = Accuracy(task.steady.options.tol, table.ratios, doubts[origins], least[origins])

@@ -24,9 +24,7 @@ class Sources:
         self._usual, self._means = np.array(list(map(_usual_size, question.sources))), []
         if basis.sector.has_trace:
             one = SiteOperator((((0,), sp.eye_array(dims[0], format="csr")),), dims)
-            self._identities = [
-                basis.source(Source(one, phase, 0), steady, rows) for phase in (1, 1j)
-            ]
+            self._identities = [basis.source(Source(one, z, 0), steady, rows) for z in (1, 1j)]
             for source in question.sources:
                 mean = steady.functional(source.operator.total(), range(steady.sector.size))
                 self._means.append((source.left + source.right) * mean)
@@ -36,9 +34,8 @@ class Sources:
         if not self._means:
             return 0
         real, imaginary = (identity @ states for identity in self._identities)
-        return np.array(
-            [real * (m.real @ others) + imaginary * (m.imag @ others) for m in self._means]
-        )
+        means = [mean @ others for mean in self._means]
+        return np.array([real * mean.real + imaginary * mean.imag for mean in means])
 
     def of(self, states: np.ndarray) -> np.ndarray:
         """For states in columns, with the shape (sources, rows, states)."""
@@ -50,9 +47,8 @@ class Sources:
         norms = np.column_stack([self._team.norms(column) for column in columns])
         scales = np.maximum(np.minimum(self._usual, _WEAK_SOURCE * norms), 1e-300)
         # What rounding leaves of a source that vanishes is not worth resolving.
-        return columns.transpose(2, 0, 1), self._team.broadcast(
-            np.maximum(scales, 1e-6 * self._usual)
-        )
+        scales = self._team.broadcast(np.maximum(scales, 1e-6 * self._usual))
+        return columns.transpose(2, 0, 1), scales
 
     def gains(self, norms: np.ndarray) -> np.ndarray:
         """What a unit error of states with these norms does to each source."""
@@ -63,10 +59,8 @@ class Sources:
         """Those of the sources, from those of a state, with the shape (sources, rows, samples)."""
         noise = np.random.default_rng(0).standard_normal(state.deviations.shape)
         noise[:, 0] = 0
-        changes, vector = (
-            state.deviations + EPS * np.abs(state.vector)[:, None] * noise,
-            state.vector[:, None],
-        )
+        changes = state.deviations + EPS * np.abs(state.vector)[:, None] * noise
+        vector = state.vector[:, None]
         found = np.array([matrix @ changes for matrix in self._matrices])
         return found - self._times_means(changes, vector) - self._times_means(vector, changes)
 
@@ -75,9 +69,8 @@ def _usual_size(source: Source) -> float:
     """The root mean square of ‖Sρ‖ over operators of unit norm, term by term."""
     left, right, square = source.left, source.right, 0.0
     for matrix in source.operator.total().values():
-        square += (
-            (abs(left) ** 2 + abs(right) ** 2) * np.linalg.norm(matrix.data) ** 2 / matrix.shape[0]
-        )
+        mean_square = np.linalg.norm(matrix.data) ** 2 / matrix.shape[0]
+        square += (abs(left) ** 2 + abs(right) ** 2) * mean_square
         square += 2 * (np.conj(left) * right).real * abs(matrix.trace() / matrix.shape[0]) ** 2
     return np.sqrt(max(square, 0))
 

@@ -20,9 +20,8 @@ class ResponseTable(SolutionTable):
 
     def __init__(self, task: ResponseTask) -> None:
         self.task, self._question, self._rtol = task, task.question, task.steady.options.rtol
-        super().__init__(
-            task.grid.count, len(task.question.sources), 2 * len(task.question.observables)
-        )
+        self._shape = sources, observables = len(task.question.sources), len(task.question.is_real)
+        super().__init__(task.grid.count, sources, 2 * observables)
         self.stage = self.column("stage", np.int8(Stage.OPEN))
 
     def improve(self, points: np.ndarray, readouts: np.ndarray, errors: np.ndarray) -> None:
@@ -51,9 +50,8 @@ class ResponseTable(SolutionTable):
     def estimate(self, source: int, observable: int) -> Estimate:
         whole = self._estimate(self.readouts, self.errors)
         values, errors, sizes = (array[:, source, observable] for array in vars(whole).values())
-        found = Estimate(
-            values.real if self._question.is_real[observable] else values, errors, sizes
-        )
+        is_real = self._question.is_real[observable]
+        found = Estimate(values.real if is_real else values, errors, sizes)
         if not self._question.is_spectrum:
             found = across_crossings(found, self.task.grid, self._rtol)
         return with_zeros(found, self.stage == Stage.AT_ROUNDING, self._rtol)
@@ -61,9 +59,7 @@ class ResponseTable(SolutionTable):
     def imprecise(self, points: np.ndarray) -> np.ndarray:
         """Those of `points` with a value that misses `rtol`."""
         is_short = np.zeros(self.count, bool)
-        for source, observable in np.ndindex(
-            len(self._question.sources), len(self._question.observables)
-        ):
+        for source, observable in np.ndindex(self._shape):
             found = self.estimate(source, observable)
             is_short |= error_ratios(found.errors, found.sizes, self._rtol) > 1
         return points[(is_short & (self.stage == Stage.OPEN))[points]]

@@ -52,11 +52,9 @@ class ResponseTask:
         """Those of the Liouvillian's terms, and then of i if there are frequencies."""
         liouvillian = self.steady.liouvillian
         weights = liouvillian.weights[self.origins(points)]
-        return (
-            np.c_[weights, self.grid.values["omega"][points] / liouvillian.unit]
-            if self.shift
-            else weights
-        )
+        if not self.shift:
+            return weights
+        return np.c_[weights, self.grid.values["omega"][points] / liouvillian.unit]
 
 
 def prepare_response(steady: Task, question: Question, resources: Resources) -> ResponseTask:
@@ -77,9 +75,8 @@ def prepare_response(steady: Task, question: Question, resources: Resources) -> 
         spread_bytes=steady.workload.spread_bytes,
         right_sides=count,
     )
-    method = (
-        "pointwise" if steady.options.method == "pointwise" or grid.count == 1 else "multipoint"
-    )
+    is_pointwise = steady.options.method == "pointwise" or grid.count == 1
+    method = "pointwise" if is_pointwise else "multipoint"
     options = replace(steady.options, method=method, order=None)
     plan = make_plan(sector, sector.costs(steady.liouvillian), work, options, resources)
     return ResponseTask(steady, question, grid, sector, plan)

@@ -30,9 +30,9 @@ def solve_in_batches(
     for start in range(0, len(points), step):
         batch = points[start : start + step]
         damped = batch[liouvillian.damping[batch] > 0]
-        table.reasons |= dict.fromkeys(
-            batch[liouvillian.damping[batch] == 0].tolist(), reasons.NO_DAMPING
-        )
+        table.reasons |= {
+            int(p): reasons.NO_DAMPING for p in batch[liouvillian.damping[batch] == 0]
+        }
         found = solver.solve(liouvillian.weights[damped] / liouvillian.damping[damped, None])
         _store(reader, table, damped, found)
         table.pending[batch], table.stage[batch] = False, Stage.AT_ROUNDING
@@ -43,15 +43,11 @@ def solve_in_batches(
 
 def _store(reader: Reader, table: StateTable, points: np.ndarray, found: NullVectors) -> None:
     task, vectors = reader.task, found.vectors
-    damping, norms = (
-        task.liouvillian.damping[points],
-        np.sqrt(np.einsum("pn,pn->p", vectors, vectors)),
-    )
+    damping = task.liouvillian.damping[points]
+    norms = np.sqrt(np.einsum("pn,pn->p", vectors, vectors))
     table.residual[points], table.norm[points] = found.residuals * damping, norms
-    table.readouts[points], table.sensitivities[points] = (
-        found.readouts,
-        found.sensitivities / damping[:, None],
-    )
+    table.readouts[points] = found.readouts
+    table.sensitivities[points] = found.sensitivities / damping[:, None]
     table.sizes[points] = reader.sizes(reader.populations(vectors.T))
     state = found.errors[:, 0] + 4 * EPS * norms
     is_unique = found.worst_errors[:, 0] < _UNDETERMINED
@@ -59,9 +55,8 @@ def _store(reader: Reader, table: StateTable, points: np.ndarray, found: NullVec
     is_resolved = is_unique & (state <= allowed_state_error(task.options.tol))
     is_solved = is_resolved & (found.residuals <= task.options.tol)
     for row in np.flatnonzero(is_solved) if reader.needs_vectors else ():
-        reader.keep(
-            table, points[row], vectors[row], state[row] / norms[row] * np.abs(vectors[row])
-        )
+        vector = vectors[row]
+        reader.keep(table, points[row], vector, state[row] / norms[row] * np.abs(vector))
     errors = np.where(found.worst_errors[:, :1] < _UNDETERMINED, found.errors, found.worst_errors)
     table.errors[points] = measured_errors(task, table, points, errors, state)
     for row in np.flatnonzero(~is_solved):
@@ -71,11 +66,8 @@ def _store(reader: Reader, table: StateTable, points: np.ndarray, found: NullVec
         elif is_unique[row]:
             reason = reasons.ill_conditioned(1 / found.sensitivities[row, 0], state[row])
         else:
-            reason = (
-                reasons.NO_GAP
-                if task.liouvillian.surely_unique[points[row]]
-                else reasons.NOT_UNIQUE
-            )
+            is_sure = task.liouvillian.surely_unique[points[row]]
+            reason = reasons.NO_GAP if is_sure else reasons.NOT_UNIQUE
         table.reasons[int(points[row])] = reason
     if not is_resolved.all():
         # A gap below rounding leaves open what it sees, however exact the model's own numbers are.

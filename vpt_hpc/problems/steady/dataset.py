@@ -48,10 +48,8 @@ def to_result(task: Task, table: StateTable, more: Additions | None = None) -> R
     result.warnings += cutoff_warnings(task, table.readouts, ~table.flagged)
     if task.keeps_vectors:
         bases = task.sector.basis, task.sector.basis.entrywise()
-        states = [
-            bases[int(e)].to_matrix(v)
-            for e, v in zip(table.is_entrywise, table.vectors, strict=True)
-        ]
+        kept = zip(table.is_entrywise.tolist(), table.vectors, strict=True)
+        states = [bases[is_entrywise].to_matrix(vector) for is_entrywise, vector in kept]
         result.add_matrices("state", states, table.flagged, task.liouvillian.model.dims)
     return result
 

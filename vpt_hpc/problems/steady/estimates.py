@@ -66,23 +66,18 @@ def measure(task: Task, table: StateTable, points: Points = slice(None)) -> dict
             values = table.norm[points] ** 2
         else:
             parts = table.spectral[points, readout.spectral[kind], 0]
-            values = (
-                parts[:, 0] + 1j * parts[:, 1] if np.any(np.abs(parts[:, 1:]) > 0) else parts[:, 0]
-            )
+            is_complex = np.any(np.abs(parts[:, 1:]) > 0)
+            values = parts[:, 0] + 1j * parts[:, 1] if is_complex else parts[:, 0]
             size = _LEAST_ENTROPY * isinstance(kind, Entropy)
         values = np.where(np.isnan(error), np.nan, values)
         if _is_nonnegative(kind):
-            values = np.where(
-                (values < 0) & (values > -10 * error) & ~table.pending[points], 0, values
-            )
+            values[(values < 0) & (values > -10 * error) & ~table.pending[points]] = 0
         found[kind] = Estimate(values, error, np.maximum(np.abs(values), size))
     return found
 
 
 def _is_nonnegative(kind: Measured) -> bool:
-    return isinstance(kind, Purity | Entropy) or (
-        isinstance(kind, Expectation) and kind.is_nonnegative
-    )
+    return isinstance(kind, Purity | Entropy) or getattr(kind, "is_nonnegative", False)
 
 
 def usual_shares(task: Task) -> np.ndarray:
@@ -143,10 +138,8 @@ def withhold(
 def settle_zeros(task: Task, table: StateTable, points: np.ndarray) -> None:
     """Make exact the values that miss `rtol` and are zero because their levels are empty."""
     readout = task.readout
-    errors, is_short = (
-        errors_of(task, table, points),
-        np.zeros((len(points), len(readout.measured)), bool),
-    )
+    errors = errors_of(task, table, points)
+    is_short = np.zeros((len(points), len(readout.measured)), bool)
     for index, kind in enumerate(readout.measured):
         if isinstance(kind, Expectation):
             parts = np.abs(table.readouts[:, readout.columns[kind]][points])
@@ -156,11 +149,7 @@ def settle_zeros(task: Task, table: StateTable, points: np.ndarray) -> None:
     is_short &= ratios(task, table, points, AT_A_CROSSING * usual_shares(task)) > 1
     if not is_short.any():
         return
-    kinds = {
-        n: k
-        for n, k in enumerate(readout.measured)
-        if is_short[:, n].any() and isinstance(k, Expectation)
-    }
+    kinds: dict[int, Any] = {n: k for n, k in enumerate(readout.measured) if is_short[:, n].any()}
     points, is_short = points[is_short.any(axis=1)], is_short[is_short.any(axis=1)]
     is_zero = vanishing(task.liouvillian, points, [k.operator.total() for k in kinds.values()])
     for (index, kind), column in zip(kinds.items(), is_zero.T, strict=True):
@@ -185,10 +174,8 @@ def final_leaves(task: Task, table: StateTable) -> dict[Any, Estimate]:
 
 def across_crossings(leaf: Estimate, grid: Grid, rtol: float) -> Estimate:
     """Give a value that may change sign, and has no size of its own, one from the points around."""
-    short, sizes = (
-        np.flatnonzero(error_ratios(leaf.errors, leaf.sizes, rtol) > 1),
-        leaf.sizes.copy(),
-    )
+    short = np.flatnonzero(error_ratios(leaf.errors, leaf.sizes, rtol) > 1)
+    sizes = leaf.sizes.copy()
     if len(short):
         known = np.nan_to_num(np.abs(leaf.values) - 10 * leaf.errors)
         around = known[neighbours(grid.scaled_parameters, short)].max(axis=1)
@@ -217,9 +204,8 @@ def observables(
         for index, (values, errors, sizes) in enumerate(zip(*columns, strict=True)):
             if isinstance(kind.entries[index] if isinstance(kind, Listed) else kind, Formula):
                 # Its terms may cancel, and it is judged by what they leave.
-                is_rounded = (table.stage == Stage.AT_ROUNDING) & (
-                    errors <= rtol * AT_A_CROSSING * sizes
-                )
+                is_rounded = table.stage == Stage.AT_ROUNDING
+                is_rounded &= errors <= rtol * AT_A_CROSSING * sizes
                 left = across_crossings(Estimate(values, errors, np.abs(values)), task.grid, rtol)
                 values[:], errors[:], sizes[:] = vars(with_zeros(left, is_rounded, rtol)).values()
     return found

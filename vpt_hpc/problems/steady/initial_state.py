@@ -23,10 +23,8 @@ def place_initial_state(
     size = prod(sector.dims)
     require_memory(128 * size**2, "initial_state", "Leave it out, or use a smaller model.")
     try:
-        state = np.asarray(
-            given.full() if is_qobj(given) else given.toarray() if sp.issparse(given) else given,
-            complex,
-        )
+        dense = given.full() if is_qobj(given) else given.toarray() if sp.issparse(given) else given
+        state = np.asarray(dense, complex)
     except (TypeError, ValueError):
         state = np.zeros(0)
     if state.shape in ((size,), (size, 1)):

@@ -19,22 +19,17 @@ _MAX_STEPS, _MAX_ENTRYWISE_STEPS = 500, 40
 def relax(reader: Reader, table: StateTable, initial_state: np.ndarray, run: Run) -> None:
     """Where the steady state is not unique, take the one that the initial state leads to."""
     liouvillian, team = reader.task.liouvillian, run.team
-    points = [
-        p for p, why in table.reasons.items() if why.cause is Cause.SEVERAL_STATES and run.is_own[p]
-    ]
+    several = (p for p, why in table.reasons.items() if why.cause is Cause.SEVERAL_STATES)
+    points = [point for point in several if run.is_own[point]]
     if not points:
         return
     with reader.basis.operator(liouvillian, team, shift=1, is_bordered=False) as operator:
-        solver, start = (
-            run.solver(operator),
-            reader.basis.from_matrix(initial_state)[operator.rows.start : operator.rows.stop],
-        )
+        solver = run.solver(operator)
+        start = reader.basis.from_matrix(initial_state)[operator.rows.start : operator.rows.stop]
         for point in points:
             run.heartbeat()
-            found, table.changed[point] = (
-                long_time_limit(solver, liouvillian.weights[point], start),
-                True,
-            )
+            found = long_time_limit(solver, liouvillian.weights[point], start)
+            table.changed[point] = True
             if found is None:
                 table.reasons[point] = reasons.UNSETTLED
                 continue

@@ -10,7 +10,7 @@ from ...representations.protocol import Basis
 from ...runtime.table import Cause, Reason, Stage
 from ...variational import condition, error_control, geometry, reduced
 from ...variational.problem import Anchor, Attempt, Problem
-from ...variational.series import expand
+from ...variational.series import perturbation_series
 from ...variational.subspace import Subspace
 from . import estimates, reasons
 from .reader import Reader
@@ -57,13 +57,10 @@ class SteadyProblem(Problem):
         self.reader = Reader(task, basis, self.team, scale)
         self.functionals, self._trace = self.reader.functionals, self.reader.functionals[:, 0]
         self.shares = np.broadcast_to(estimates.usual_shares(task), table.errors.shape)
-        self._is_sure, each = (
-            task.liouvillian.surely_unique,
-            [t.weights for t in task.liouvillian.terms],
-        )
-        table.needs_condition[error_control.check_points(self.parameters, each, self._is_sure)] = (
-            True
-        )
+        self._is_sure = task.liouvillian.surely_unique
+        each = [t.weights for t in task.liouvillian.terms]
+        checked = error_control.check_points(self.parameters, each, self._is_sure)
+        table.needs_condition[checked] = True
         row_norm = self.operator.row_norm(np.abs(self.weights).mean(axis=0))
         self.resolution = task.options.tol / (8 * max(row_norm, 10))
         self._directions = np.diag(np.ptp(self.weights, axis=0))[1:]
@@ -139,7 +136,7 @@ class SteadyProblem(Problem):
     ) -> None:
         table = self.table
         table.residual[points] = states.residuals
-        table.sensitivities[points] = np.maximum(table.sensitivities[points], states.sensitivities)
+        table.raise_sensitivities(points, states.sensitivities)
         self.reader.read(table, points, space.basis.vectors, states.coordinates, space.readouts)
 
     def _store_full(self, point: int, state: np.ndarray) -> None:
@@ -152,9 +149,7 @@ class SteadyProblem(Problem):
 
     def review(self, points: np.ndarray, space: Subspace) -> None:
         table = self.table
-        points = points[
-            ~table.has_condition[points] & ~table.pending[points] & ~table.flagged[points]
-        ]
+        points = points[~(table.has_condition | table.pending | table.flagged)[points]]
         if len(unjudged := points[table.sensitivities[points, 0] == 0]):
             found = self.reduced_states(self._states_in(space), unjudged)
             table.sensitivities[unjudged] = found.sensitivities
@@ -163,38 +158,35 @@ class SteadyProblem(Problem):
     def _is_suspicious(self, points: np.ndarray | int) -> np.ndarray:
         return self.table.sensitivities[points, 0] * self.damping[points] > _SUSPICIOUS_SENSITIVITY
 
-    def anchors(self, points: np.ndarray, space: Subspace | None, expand: bool) -> Iterator[Anchor]:
+    def anchors(
+        self, points: np.ndarray, space: Subspace | None, recycle: bool
+    ) -> Iterator[Anchor]:
         table, known, size = self.table, {}, self.batch_size
         if space is not None and len(points) and not self.solver.is_direct:
             own = self._states_in(space)
             states = self.reduced_states(own, points)
-            table.sensitivities[points] = np.maximum(
-                table.sensitivities[points], states.sensitivities
-            )
+            table.raise_sensitivities(points, states.sensitivities)
             is_good = np.isfinite(states.residuals)
             known = dict(zip(points[is_good], states.coordinates[is_good], strict=True))
         for batch in (points[start : start + size] for start in range(0, len(points), size)):
-            starts = {
-                p: own.basis.combine(known[p]) if p in known else self._warm_start for p in batch
-            }
+            starts = dict.fromkeys(batch, self._warm_start)
+            starts |= {point: own.basis.combine(known[point]) for point in batch if point in known}
             if len(damped := batch[self.damping[batch] > 0]) > 1:
                 guesses = np.array([starts[point] for point in damped]).T
                 right_sides = np.broadcast_to(self._right_side, guesses.shape)
-                targets = self._allowed(damped) * (_SNAPSHOT_MARGIN if expand else 1)
-                found = self.solver.initial_guesses(
-                    self.weights[damped], right_sides, targets, guesses
-                )
+                targets = self._allowed(damped) * (_SNAPSHOT_MARGIN if recycle else 1)
+                weights = self.weights[damped]
+                found = self.solver.initial_guesses(weights, right_sides, targets, guesses)
                 starts |= zip(damped, found.T, strict=True)
             else:  # in a batch, a stop here would lose solves that are all but done
                 self.solver.heartbeat()
-            # The others are stored first, so that a stop during the adjoint solves does not lose them.
+            # The others are stored first, or a stop during the adjoint solves would lose them.
             for point in batch[~(is_due := table.needs_condition[batch])]:
-                yield self.anchor(point, Guess(starts[point], None, space), expand)
-            adjoints = self._adjoint_guesses(
-                {p: starts[p] for p in batch[is_due] if self.damping[p]}
-            )
+                yield self.anchor(point, Guess(starts[point], None, space), recycle)
+            due = {point: starts[point] for point in batch[is_due] if self.damping[point]}
+            adjoints = self._adjoint_guesses(due)
             for point in batch[is_due]:
-                yield self.anchor(point, Guess(starts[point], adjoints.get(point), space), expand)
+                yield self.anchor(point, Guess(starts[point], adjoints.get(point), space), recycle)
 
     def _adjoint_guesses(self, states: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
         if len(states) < 2:
@@ -208,10 +200,10 @@ class SteadyProblem(Problem):
         found = self.solver.initial_guesses(weights, right_sides, targets, zeros, transpose=True)
         return dict(zip(states, found.T[:, :, None], strict=True))
 
-    def anchor(self, point: int, guess: Guess | None = None, expand: bool = False) -> Anchor:
+    def anchor(self, point: int, guess: Guess | None = None, recycle: bool = False) -> Anchor:
         """Solve or flag one point in full."""
         self.table.errors[point], self.table.pending[point] = np.nan, True
-        recycles = expand and self.task.plan.method != "pointwise"
+        recycles = recycle and self.task.plan.method != "pointwise"
         answer = self._solve(point, guess or Guess(), _SNAPSHOT_MARGIN if recycles else 1)
         self.table.anchor[point] = True
         self.solver.counts["anchors"] += 1
@@ -228,7 +220,7 @@ class SteadyProblem(Problem):
         if plan.budget.series == 1 and not is_plain:
             return Anchor(point, answer)
         setting = self.solver, answer[:, 0], self._directions, plan.order
-        series = expand(*setting, accuracy=self._series_accuracy, plain=is_plain)
+        series = perturbation_series(*setting, accuracy=self._series_accuracy, plain=is_plain)
         return Anchor(point, series.basis.vectors, series)
 
     @property
@@ -242,9 +234,8 @@ class SteadyProblem(Problem):
             return reasons.NO_DAMPING
         solver.move_to(self.weights[point])
         is_due = self._is_due_an_estimate(point, guess.space is not None or margin < 1)
-        is_due |= (
-            guess.space is not None and not solver.is_direct and bool(self._is_suspicious(point))
-        )
+        if guess.space is not None and not solver.is_direct:
+            is_due |= bool(self._is_suspicious(point))
 
         target = tol * damping * (1e-3 if solver.is_direct else margin * self.task.aim)
         start = self._warm_start if guess.state is None else guess.state
@@ -253,15 +244,12 @@ class SteadyProblem(Problem):
             table.has_condition[point], table.sensitivities[point] = True, np.inf
             return self._salvage(point, state, reasons.NOT_UNIQUE)
         if not table.residual[point] <= tol * damping:
-            return reasons.above_tol(
-                table.residual[point] / damping, failure, solver.remedy(failure)
-            )
+            residual = table.residual[point] / damping
+            return reasons.above_tol(residual, failure, solver.remedy(failure))
         if is_due:
             setting = solver, state, self.functionals, damping, self._is_sure[point], guess.adjoint
-            table.sensitivities[point], table.has_condition[point] = (
-                condition.sensitivities(*setting),
-                True,
-            )
+            table.sensitivities[point] = condition.sensitivities(*setting)
+            table.has_condition[point] = True
             if not np.isfinite(table.sensitivities[point, 0]):
                 reason = reasons.NOT_UNIQUE if solver.is_direct else reasons.UNVERIFIED
                 return self._salvage(point, state, reason)
@@ -286,9 +274,8 @@ class SteadyProblem(Problem):
             if np.isfinite(table.residual[point]):
                 table.readouts[point] = self.team.sum(state @ self.functionals)
                 table.sizes[point] = self.reader.sizes(self.reader.populations(state[:, None]))
-                worst = condition.worst_errors(
-                    self.solver, state, table.residual[point], self.functionals
-                )
+                residual = table.residual[point]
+                worst = condition.worst_errors(self.solver, state, residual, self.functionals)
                 norms = self.team.norms(self.functionals)
                 table.stage[point] = Stage.DEGENERATE
                 estimates.withhold(self.task, table, np.array([point]), worst[None], norms)
@@ -298,9 +285,8 @@ class SteadyProblem(Problem):
         """An iterative one costs half a solve, so most multipoint anchors go without."""
         is_multipoint = is_recycled and self.task.plan.method == "multipoint"
         is_early = self.solver.counts["anchors"] < _EARLY_ESTIMATES
-        is_cheap = self.solver.is_direct or (
-            is_early and self.operator.size <= condition.THOROUGH_ROWS
-        )
+        is_small = self.operator.size <= condition.THOROUGH_ROWS
+        is_cheap = self.solver.is_direct or (is_early and is_small)
         return is_cheap or self.table.needs_condition[point] or not is_multipoint
 
     def _converge(self, point: int, state: np.ndarray, target: float) -> tuple[np.ndarray, Failure]:

@@ -56,9 +56,8 @@ class Reader:
                 levels = slice(start := starts[firsts[sites]], start + matrix.shape[0])
                 coupling[levels, levels] += np.abs(matrix.toarray())
             is_large = len(coupling) > _DENSE_LEVELS
-            self._couplings[task.readout.measured.index(kind)] = (
-                sp.csr_array(coupling) if is_large else coupling
-            )
+            index = task.readout.measured.index(kind)
+            self._couplings[index] = sp.csr_array(coupling) if is_large else coupling
         touched = np.unique(stacked.indices)
         populations = stacked[:, touched].toarray()
         if scale is not None:
@@ -100,13 +99,10 @@ class Reader:
         The states' `errors` follow from the table, unless they are given.
         """
         readouts = self._team.sum(self.functionals.T @ vectors) if readouts is None else readouts
-        table.readouts[points], table.norm[points] = (
-            coordinates @ readouts.T,
-            np.linalg.norm(coordinates, axis=1),
-        )
-        errors = (
-            table.state_errors(self.task.liouvillian.damping, points) if errors is None else errors
-        )
+        table.readouts[points] = coordinates @ readouts.T
+        table.norm[points] = np.linalg.norm(coordinates, axis=1)
+        if errors is None:
+            errors = table.state_errors(self.task.liouvillian.damping, points)
         table.sizes[points] = self.sizes(coordinates @ self.populations(vectors), errors)
         if self.needs_vectors:
             for point, row, error in zip(points, coordinates, errors, strict=True):
@@ -147,14 +143,10 @@ class Reader:
                 found.append([entropy, gradient + 10 * EPS * len(state) / norm])
                 continue
             at = {name: task.grid.values[name][point] for name in kind.parameters}
-            value, other = (
-                of_state(kind, task.liouvillian.model, matrix, at)
-                for matrix in (state, self._perturbed(state, errors))
-            )
-            found += (
-                [value.real, (abs(other - value) + 4 * EPS * abs(value)) / norm],
-                [value.imag, 0],
-            )
+            matrices, model = (state, self._perturbed(state, errors)), task.liouvillian.model
+            value, other = (of_state(kind, model, matrix, at) for matrix in matrices)
+            error = abs(other - value) + 4 * EPS * abs(value)
+            found += [value.real, error / norm], [value.imag, 0]
         return found
 
     def _perturbed(self, state: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -195,18 +187,14 @@ def bound_errors(reader: Reader, table: StateTable, errors: np.ndarray) -> None:
 def read_sampled(reader: Reader, table: StateTable, state: Sampled) -> StateTable:
     """Fill the one row of a table from a vector with an error for each entry."""
     errors = state.entry_errors()
-    table.readouts[0], table.norm[0] = (
-        state.vector @ reader.functionals,
-        np.linalg.norm(state.vector),
-    )
+    table.readouts[0] = state.vector @ reader.functionals
+    table.norm[0] = np.linalg.norm(state.vector)
     table.sizes[0] = reader.sizes(reader.populations(state.vector[:, None]))
     table.anchor[0], table.pending[0] = True, False
     table.stage[0] = Stage.AT_ROUNDING if state.is_at_rounding else Stage.GIVEN_UP
     if reader.needs_vectors:
         reader.keep(table, 0, state.vector, errors)
-    readouts, whole = (
-        state.errors(reader.functionals.T)[None],
-        np.array([np.linalg.norm(errors)]),
-    )
+    readouts = state.errors(reader.functionals.T)[None]
+    whole = np.array([np.linalg.norm(errors)])
     table.errors[:] = measured_errors(reader.task, table, slice(None), readouts, whole)
     return table

@@ -30,12 +30,9 @@ class Readout:
 
     def __init__(self, model: Model, sector: Sector, observables: Mapping[str, Observable]) -> None:
         self.observables = observables
-        self.measured = [
-            leaf for leaf in leaves_of(observables.values()) if isinstance(leaf, Measured)
-        ]
-        self.inputs = leaves_of(
-            kind for kind in walk(observables.values()) if isinstance(kind, Formula)
-        )
+        parts = list(dict.fromkeys(walk(observables.values())))
+        self.measured = [kind for kind in parts if isinstance(kind, Measured)]
+        self.inputs = leaves_of(kind for kind in parts if isinstance(kind, Formula))
         self._expectations: list[Expectation] = []
         self.count, self.spectral_count = 1, 0
         self.columns = {o: self._add(o) for o in self.measured if isinstance(o, Expectation)}

@@ -37,9 +37,8 @@ _PASS_TOLERANCES = 1e-10, 1e-6
 def imprecise(task: Task, table: StateTable, points: np.ndarray) -> np.ndarray:
     """Those of `points` that are still to be refined."""
     stages = table.stage[points]
-    points = points[
-        ((stages == Stage.OPEN) & ~table.flagged[points]) | (stages == Stage.DEGENERATE)
-    ]
+    is_open = (stages == Stage.OPEN) & ~table.flagged[points]
+    points = points[is_open | (stages == Stage.DEGENERATE)]
     if not len(points) or not task.readout.measured:
         return points[:0]
     ratios = estimates.ratios(task, table, points, estimates.shares_at(task, table, points))
@@ -66,10 +65,8 @@ class Refinement:
             with Componentwise(family, self._run.solver) as solver:
                 for point in points[is_degenerate]:
                     self._relax_point(solver, point)
-        self.family, points = (
-            self.basis.scalable(self.task.liouvillian, self.team),
-            points[~is_degenerate],
-        )
+        self.family = self.basis.scalable(self.task.liouvillian, self.team)
+        points = points[~is_degenerate]
         if self.task.plan.method != "pointwise":
             self._passes(points, np.ones(self.family.size), _MAX_HALVINGS)
         if len(points := self._left(points)):
@@ -100,9 +97,8 @@ class Refinement:
 
     def _ratios(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shares = estimates.shares_at(self.task, self.table, points)
-        return self.team.broadcast(
-            (estimates.ratios(self.task, self.table, points, shares), shares)
-        )
+        ratios = estimates.ratios(self.task, self.table, points, shares)
+        return self.team.broadcast((ratios, shares))
 
     def _floor(self, points: np.ndarray) -> float:
         """Entries too small to matter to any observable are not worth scaling up."""
@@ -123,9 +119,8 @@ class Refinement:
         kinds = [task.readout.measured[n] for n in worst_first if (ratios[:, n] > 1).any()]
         spans = (task.readout.columns[kind] for kind in kinds if isinstance(kind, Expectation))
         columns = [column for span in spans for column in range(span.start, span.stop)]
-        room = task.plan.spare_vectors // (
-            (4 + len(task.liouvillian.mixing)) * task.plan.budget.basis
-        )
+        copies = 4 + len(task.liouvillian.mixing)
+        room = task.plan.spare_vectors // (copies * task.plan.budget.basis)
         if scale.min() == 1 and np.median(ratios.max(axis=1)) > _HOPELESS:
             room = 0
         shares[ratios <= 1] = np.inf
@@ -150,9 +145,8 @@ class Refinement:
         if (directions := task.liouvillian.directions) != task.workload.directions:
             order = longest_order(series_size(order, task.workload.directions), directions)
         tol = tol if task.keeps_vectors or task.partials else float(np.clip(tol, *_PASS_TOLERANCES))
-        return replace(
-            task, options=replace(task.options, tol=tol), plan=replace(task.plan, order=order)
-        )
+        options, plan = replace(task.options, tol=tol), replace(task.plan, order=order)
+        return replace(task, options=options, plan=plan)
 
     def _pose(
         self, task: Task, solver: Solver, scaling: Scaling, stack: ExitStack
@@ -175,41 +169,33 @@ class Refinement:
         for index, kind in enumerate(readout.measured):
             ours, theirs = points[is_better[:, index]], rows[is_better[:, index]]
             table.errors[ours, index] = found.errors[theirs, index]
-            table.sizes[ours, index] = np.maximum(
-                found.sizes[theirs, index], table.sizes[ours, index]
-            )
+            np.maximum.at(table.sizes[:, index], ours, found.sizes[theirs, index])
             if isinstance(kind, Expectation):
                 table.adopt(ours, readout.columns[kind], found, theirs)
             elif isinstance(kind, Purity):
                 table.norm[ours] = found.norm[theirs]
             else:
-                table.spectral[ours, readout.spectral[kind]] = found.spectral[
-                    theirs, readout.spectral[kind]
-                ]
+                own = readout.spectral[kind]
+                table.spectral[ours, own] = found.spectral[theirs, own]
         table.anchor[points] |= found.anchor[rows]
         table.changed[points] = True
         if self.task.keeps_vectors:
             allowed = self.task.options.tol * self.task.liouvillian.damping[points]
             kept = is_better.any(axis=1) & (residuals <= allowed)
-            table.vectors[points[kept]], table.residual[points[kept]] = (
-                found.vectors[rows[kept]],
-                residuals[kept],
-            )
+            table.vectors[points[kept]] = found.vectors[rows[kept]]
+            table.residual[points[kept]] = residuals[kept]
             table.is_entrywise[points[kept]] = True
 
     def _relax_point(self, solver: Componentwise, point: int) -> None:
         """Without an initial state, a value is kept if a random one would not change it."""
-        task, table, trace = (
-            self._part(points := np.array([point])),
-            self.table,
-            self.basis.traces()[0],
-        )
+        task = self._part(points := np.array([point]))
+        table = self.table
+        trace = self.basis.traces()[0]
         weights, reader = task.liouvillian.weights[0], self._reader.at(task)
         if task.initial_state is not None and point not in table.reasons:
             state = entrywise_limit(solver, weights, self.basis.from_matrix(task.initial_state))
-            return self._finish(
-                point, state, read_sampled(reader, task.table(), state) if state else None
-            )
+            found = read_sampled(reader, task.table(), state) if state else None
+            return self._finish(point, state, found)
         starts = trace / (trace @ trace), np.random.default_rng(0).standard_normal(len(trace))
         state, other = (entrywise_limit(solver, weights, start) for start in starts)
         if not state or not other:

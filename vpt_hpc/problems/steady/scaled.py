@@ -25,7 +25,7 @@ _ENTRIES_AT_A_TIME = 1 << 20
 
 @dataclass(frozen=True)
 class Scaling:
-    """The setting of a pass: its `scale`, its `shares` of `rtol`, and the readouts with adjoints."""
+    """The setting of a pass: its `scale`, its `shares` of `rtol`, and readouts with adjoints."""
 
     family: ScalableFamily
     scale: np.ndarray
@@ -65,7 +65,7 @@ class ScaledProblem(SteadyProblem):
             basis.forget()
 
     def _is_due_an_estimate(self, point: int, is_recycled: bool) -> bool:
-        """An adjoint basis shows the sensitivity in this scale. Without one, condition estimates must."""
+        """Without an adjoint basis, only condition estimates show the sensitivity in this scale."""
         is_unknown = not self._adjoints and self._scaling.scale.min() < 1
         return is_unknown and super()._is_due_an_estimate(point, is_recycled)
 
@@ -83,10 +83,8 @@ class ScaledProblem(SteadyProblem):
         step = int(np.clip(_ENTRIES_AT_A_TIME // self.operator.size, 1, 64))
         for start in range(0, len(points), step):
             some = points[start : start + step]
-            adjoints = {
-                column: basis.at(self.parameters, points, self.weights[some])
-                for column, basis in self._adjoints.items()
-            }
+            at = self.parameters, points, self.weights[some]
+            adjoints = {column: basis.at(*at) for column, basis in self._adjoints.items()}
             vectors = space.basis.combine(states.coordinates[start : start + step].T)
             self._store_errors(some, vectors, adjoints)
 
@@ -120,9 +118,8 @@ class ScaledProblem(SteadyProblem):
         # A reduced state's trace is off by its rounding, and so is every readout.
         errors += np.abs(table.readouts[points] * (table.readouts[points, :1] - 1))
         scaled_norms, table.norm[points] = table.norm[points], np.linalg.norm(whole, axis=0)
-        table.errors[points] = measured_errors(
-            self.task, table, points, errors, state + 4 * EPS * scaled_norms
-        )
+        whole_error = state + 4 * EPS * scaled_norms
+        table.errors[points] = measured_errors(self.task, table, points, errors, whole_error)
         self.true_residuals[points] = team.norms(residuals * self._scale[:, None])
         ratios = estimates.ratios(self.task, table, points, scaling.shares[points])
         is_short = team.broadcast((ratios > 1).any(axis=1)) & (self.tightening(points) <= 1)

@@ -50,11 +50,8 @@ def solve(
         with ExitStack() as stack:
             with run.working():
                 solver = run.solver(stack.enter_context(basis.operator(task.liouvillian, run.team)))
-                problem = (
-                    pose(basis, solver, stack)
-                    if pose
-                    else SteadyProblem(task, basis, solver, table)
-                )
+                problem = pose(basis, solver, stack) if pose else None
+                problem = problem or SteadyProblem(task, basis, solver, table)
             run.lap("build")
             _cover(problem, run)
         with run.working():
@@ -102,10 +99,8 @@ def _reopen_doubtful(problem: SteadyProblem, points: np.ndarray, nearby: np.ndar
     allowed = error_control.AMPLIFICATION * problem.task.options.tol * _BENEFIT_OF_DOUBT
     fails = nearby * table.residual[points] > allowed * (1 + 1e-9)
     doubted = points[fails]
-    table.sensitivities[doubted, 0], table.pending[doubted] = (
-        nearby[fails] / _BENEFIT_OF_DOUBT,
-        True,
-    )
+    table.sensitivities[doubted, 0] = nearby[fails] / _BENEFIT_OF_DOUBT
+    table.pending[doubted] = True
     table.needs_condition[suspects] = table.needs_condition[doubted[table.anchor[doubted]]] = True
     return len(suspects) + len(doubted)
 

@@ -25,20 +25,19 @@ class StateTable(Table):
         super().__init__(count)
         self.has_condition = self.column("audited", False)
         self.needs_condition = self.column("needs_audit", False)
-        self.norm, self.readouts = (
-            self.column("norm", np.nan),
-            self.column("readouts", np.nan, readouts),
-        )
+        self.norm = self.column("norm", np.nan)
+        self.readouts = self.column("readouts", np.nan, readouts)
         self.sensitivities = self.column("sensitivities", 0.0, readouts)
         self.spectral = self.column("spectral", np.nan, spectral, 2)
-        self.errors, self.sizes = (
-            self.column("errors", np.nan, measured),
-            self.column("sizes", 0.0, measured),
-        )
+        self.errors = self.column("errors", np.nan, measured)
+        self.sizes = self.column("sizes", 0.0, measured)
         self.stage = self.column("stage", np.int8(Stage.OPEN))
         self.vectors = self.column("vectors", 0.0, vector_size)
         self.is_entrywise = self.column("entrywise", False)
         self.states: States = {}
+
+    def raise_sensitivities(self, points: np.ndarray, found: np.ndarray) -> None:
+        self.sensitivities[points] = np.maximum(self.sensitivities[points], found)
 
     def effective_residual(self, points: np.ndarray | slice | int = slice(None)) -> np.ndarray:
         """The residual, plus the rounding error that it cannot show."""

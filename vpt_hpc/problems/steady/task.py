@@ -84,13 +84,9 @@ class Task:
 
     def entrywise(self) -> "Task":
         """The same in a basis that can hold small entries. Later solves do not take its states."""
-        return replace(
-            self,
-            liouvillian=self.liouvillian.entrywise(),
-            partials=self.partials and self.partials.entrywise(),
-            sector=self.sector.entrywise(),
-            holds_states=False,
-        )
+        liouvillian, partials = self.liouvillian.entrywise(), self.partials
+        task = replace(self, liouvillian=liouvillian, partials=partials and partials.entrywise())
+        return replace(task, sector=self.sector.entrywise(), holds_states=False)
 
     def has_room(self, ranks: int) -> bool:
         """Whether its entrywise form fits where the planned one did."""
@@ -171,9 +167,7 @@ def grid_for(model: Model, parameters: Any, observables: Mapping[str, Observable
         own = set(parameters_of(observables.values())) - set(needed_parameters(model))
         if not own or not isinstance(parameters, Mapping) or own <= set(parameters):
             raise
-        hint = (
-            "An argument of an observable's function is a parameter unless it names an observable."
-        )
+        hint = "A function's argument is a parameter unless it names an observable."
         raise InputError(f"{error} {hint}") from error
     check_result_names(observables, grid)
     return grid

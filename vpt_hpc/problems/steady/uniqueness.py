@@ -24,9 +24,8 @@ def hides_steady_states(sector: Sector, liouvillian: Liouvillian, grid: Grid) ->
     terms, trace = whole.matrices(liouvillian), whole.traces()
     points = check_points(grid.scaled_parameters, [t.weights for t in liouvillian.terms], is_sure)
     for point in points[~is_sure[points]]:
-        matrix = sum(
-            w * term.toarray() for w, term in zip(liouvillian.weights[point], terms, strict=True)
-        )
+        weights = liouvillian.weights[point]
+        matrix = sum(w * term.toarray() for w, term in zip(weights, terms, strict=True))
         bordered = matrix - liouvillian.damping[point] * trace.T @ trace
         factors = lapack.dgetrf(bordered)[0]
         if lapack.dgecon(factors, np.linalg.norm(bordered, 1))[0] < 1e-13:

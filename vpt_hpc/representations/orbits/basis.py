@@ -64,13 +64,11 @@ class OrbitBasis:
     def source(self, source: Source, steady: Basis, rows: range) -> sp.csr_array:
         assert isinstance(steady, OrbitBasis)
         local, own = superoperators.of_source(source, self._units), self._form.orbit_rows(rows)
-        real, imaginary = (
-            self.orbits.block({s: m for s, m in part if m.data.any()}, own, steady.orbits)
-            for part in (
-                [(s, sp.csr_array(m.real, copy=True)) for s, m in local.items()],
-                [(s, sp.csr_array(m.imag, copy=True)) for s, m in local.items()],
-            )
+        parts = (
+            {s: sp.csr_array(f(m), copy=True) for s, m in local.items()} for f in (np.real, np.imag)
         )
+        kept = ({sites: m for sites, m in part.items() if m.data.any()} for part in parts)
+        real, imaginary = (self.orbits.block(part, own, steady.orbits) for part in kept)
         return self._form.read(real + 1j * imaginary, rows)
 
     def _trace(self) -> sp.csr_array:
@@ -85,7 +83,7 @@ class OrbitBasis:
     def functional(self, operator: LocalSum, rows: range) -> np.ndarray:
         total = np.zeros(self.orbits.size, complex)
         for sites, matrix in operator.items():
-            codes, values = strings.expand(matrix, sites, self._dims, self._units)
+            codes, values = strings.components(matrix, sites, self._dims, self._units)
             entries = self.orbits.isometry(codes).tocoo()
             np.add.at(total, entries.col, entries.data * values[entries.row])
         return self._form.functional(total)[rows.start : rows.stop].copy()

@@ -42,14 +42,8 @@ class OrbitSector:
     @cached_property
     def key(self) -> str:
         own = self.strings
-        parts = (
-            *self.symmetry()[1],
-            own.phases.round(9) + 0,
-            own.parity,
-            self._mirror,
-            self.size,
-            own.units,
-        )
+        parts = [*self.symmetry()[1], own.phases.round(9) + 0, own.parity]
+        parts += [self._mirror, self.size, own.units]
         described = repr([np.asarray(part).tolist() for part in parts])
         return f"orbits {hashlib.sha256(described.encode()).hexdigest()[:16]}"
 
@@ -86,7 +80,8 @@ class OrbitSector:
         maps = list(map(superoperators.of_source, sources))
         entries = (matrix.data for local in maps for matrix in local.values())
         is_complex |= any(np.abs(e.imag).max() > 1e-14 * np.abs(e).max() for e in entries)
-        return OrbitSector(reached_sector(self.strings, maps), doubled=is_complex)
+        reached = replace(reached_sector(self.strings, maps), units=self.is_entrywise)
+        return OrbitSector(reached, doubled=is_complex)
 
     @cached_property
     def basis(self) -> OrbitBasis:

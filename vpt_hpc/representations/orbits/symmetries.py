@@ -85,9 +85,8 @@ def _parities(model: Model) -> Iterator[Odd]:
 
 
 def _permutation(given: Any, site_count: int) -> np.ndarray:
-    if not isinstance(given, Sequence | np.ndarray) or sorted(map(str, given)) != sorted(
-        map(str, range(site_count))
-    ):
+    is_list = isinstance(given, Sequence | np.ndarray)
+    if not is_list or sorted(map(str, given)) != sorted(map(str, range(site_count))):
         raise InputError(
             f"symmetry: {given!r} must list each site from 0 to {site_count - 1} once."
         )

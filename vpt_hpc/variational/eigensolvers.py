@@ -15,20 +15,28 @@ from ..linalg.operator import Action, Operator, Search
 from ..linalg.solvers import Solver
 from .eigenvalue_errors import corrected
 from .error_control import EPS
-from .ritz import Leader, Ranking, leader, leading_span, nearest_to, ritz_error, slowest_turning
+from .ritz import (
+    Ranking,
+    RitzPair,
+    leading_pair,
+    leading_span,
+    nearest_to,
+    ritz_error,
+    slowest_turning,
+)
 from .subspace import Subspace
-from .transposed import Transposed
+from .transposed import Transposed, traceless
 
 Level = tuple[float, int, int]
 
 ALWAYS_DENSE, NEVER_DENSE = 400, 2600
 _TRACKED, _HARVEST = 6, 80
-"""A survey keeps this many modes, and finds them among this many of its Krylov vectors."""
+"""A random-start solve keeps this many modes, found among this many of its Krylov vectors."""
 _FIRST_IMAGES = 50
-_ESCALATION: list[Level] = [(1.5, 20, 5), (2, 56, 3), (8, 64, 4), (40, 80, 6), (300, 80, 8)]
+ESCALATION: list[Level] = [(1.5, 20, 5), (2, 56, 3), (8, 64, 4), (40, 80, 6), (300, 80, 8)]
 """The time of the exponential, in damping times, the Krylov vectors, and the restarts."""
 _POLISHING_TIME, _POLISHING_WIDTH = 1.0, 8
-_SHARPENING = 0.8
+_FILTER_TIME = 0.8
 """The damping times in which the error of a recycled mode falls by a factor e, roughly."""
 _RESOLVED_DECAY = 9
 """Modes that decay by more than e to this power drown in the polynomial's error."""
@@ -40,7 +48,7 @@ ZERO_WITHIN = 4
 _ZERO_CONDITION = 1e5
 """A rate that drowns in more rounding errors than this is unknown, rather than zero."""
 LEFT_VECTORS = 30
-KRYLOV_VECTORS = _ESCALATION[-1][1] + 1
+KRYLOV_VECTORS = ESCALATION[-1][1] + 1
 WORK_VECTORS = KRYLOV_VECTORS + 5 * _HARVEST + 4 * LEFT_VECTORS
 
 
@@ -53,7 +61,7 @@ class _Images(list[np.ndarray]):
             del self[_FIRST_IMAGES]
 
 
-class Finder(ABC):
+class Eigensolver(ABC):
     """`trace` is a unit vector in the steady state's sector, and None in the others.
 
     Traceless operators are invariant and hold every mode but the steady state, so staying among
@@ -65,7 +73,7 @@ class Finder(ABC):
         self._trace, self._is_transposed = trace, False
 
     def transposed(self) -> Self:
-        """The finder of the left eigenvectors."""
+        """The eigensolver of the left eigenvectors."""
         other = type(self)(self.solver, self._trace)
         other.operator = cast(Operator, Transposed(self.operator, self._trace))
         other._is_transposed = True
@@ -84,13 +92,13 @@ class Finder(ABC):
     ) -> Iterator[tuple[Action, int, int]]:
         """Ever stronger maps whose dominant mode leads, each with its width and restarts."""
 
-    def sharpen(
+    def filtered(
         self, weights: np.ndarray, damping: float, vector: np.ndarray, factor: float
     ) -> np.ndarray | None:
-        """Real vectors for a mode with errors about `factor` smaller, if that is cheap."""
+        """A polynomial filter, if one is cheap: real vectors with errors about `factor` smaller."""
         return None
 
-    def _is_sound(self, found: Leader) -> bool:
+    def _is_sound(self, found: RitzPair) -> bool:
         """Whether the latest transform can be trusted to rank this mode."""
         return True
 
@@ -103,9 +111,7 @@ class Finder(ABC):
         return space
 
     def traceless(self, block: np.ndarray) -> np.ndarray:
-        if self._trace is None:
-            return block
-        return block - np.multiply.outer(self._trace, self.team.sum(self._trace @ block))
+        return traceless(self.team, block, self._trace)
 
     def real_span(self, vector: np.ndarray) -> np.ndarray:
         parts = self.traceless(np.column_stack([vector.real, vector.imag]))
@@ -116,15 +122,15 @@ class Finder(ABC):
         limit = _ZERO_CONDITION * EPS * (self.operator.row_norm(weights) + damping)
         return self.team.broadcast(bool(self.rank(np.array(value)) <= ZERO_WITHIN * error <= limit))
 
-    def afresh(
+    def from_random_start(
         self, weights: np.ndarray, damping: float, allowed: float
-    ) -> tuple[Leader, Subspace]:
-        """A solve from noise, and the space of its Krylov vectors, which shows its error."""
+    ) -> tuple[RitzPair, Subspace]:
+        """A random-start solve, and the space of its Krylov vectors, which shows its error."""
         images = _Images()
         found, span = self.converge(weights, damping, allowed, None, images.add)
         space = self._harvest(span, images)
         # The transform ranks modes only to its own accuracy.
-        contenders = leader(space, weights, self.rank, damping, allowed).contenders
+        contenders = leading_pair(space, weights, self.rank, damping, allowed).contenders
         error = ritz_error(space, weights, damping, found)
         return replace(found, contenders=contenders, error=error), space
 
@@ -134,11 +140,11 @@ class Finder(ABC):
         space.extend(np.column_stack(images))
         return space
 
-    def survey(
+    def leading_modes(
         self, weights: np.ndarray, damping: float, allowed: float
-    ) -> tuple[Leader, np.ndarray]:
-        """A solve from noise, with a span that also has the rough modes behind the leader."""
-        found, space = self.afresh(weights, damping, allowed)
+    ) -> tuple[RitzPair, np.ndarray]:
+        """A random-start solve, with a span that also has the rough modes behind the first."""
+        found, space = self.from_random_start(weights, damping, allowed)
         parts = np.column_stack([found.vector.real, found.vector.imag])
         return found, np.c_[parts, leading_span(space, weights, self.rank, damping, _TRACKED)]
 
@@ -147,10 +153,10 @@ class Finder(ABC):
         weights: np.ndarray,
         damping: float,
         allowed: float,
-        guess: Leader | None,
+        guess: RitzPair | None,
         on_image: Callable[[np.ndarray], None] = lambda image: None,
-    ) -> tuple[Leader, np.ndarray]:
-        """The leader with a residual that is `allowed`, and the span of the converged modes."""
+    ) -> tuple[RitzPair, np.ndarray]:
+        """The leading mode with a residual that is `allowed`, and the span of all converged."""
         tolerance = allowed / damping / 20
         for _ in range(3):
             found, span = self._search(weights, damping, tolerance, guess, on_image)
@@ -161,12 +167,14 @@ class Finder(ABC):
         raise SolveError(f"the eigen-residual stays at {reached:.1e}, above tol. Raise tol")
 
     def cluster_rank(self, value: complex, damping: float) -> Ranking:
-        """Puts the leader of this eigenvalue's cluster first."""
+        """Puts the leading mode of this eigenvalue's cluster first."""
         distance = nearest_to(value)
         return lambda v: self.rank(v) + 2 * np.maximum(distance(v) - OTHER_MODE * damping, 0)
 
-    def tighten(self, weights: np.ndarray, damping: float, target: float, mode: Leader) -> Leader:
-        """The same mode, or its cluster's leader, with a residual as near `target` as it gets.
+    def tighten(
+        self, weights: np.ndarray, damping: float, target: float, mode: RitzPair
+    ) -> RitzPair:
+        """The same mode, or the first of its cluster, with a residual as near `target` as it gets.
 
         That may be `mode` itself. It is for the caller to report what falls short.
         """
@@ -178,13 +186,12 @@ class Finder(ABC):
                 break
             images = _Images()
             try:
-                found, span = self._search(
-                    weights, damping, max(tolerance, _TIGHTEST), mode, images.add
-                )
+                tolerance = max(tolerance, _TIGHTEST)
+                found, span = self._search(weights, damping, tolerance, mode, images.add)
             except SolveError:
                 break
             if distance(np.array(found.eigenvalue)) > OTHER_MODE * damping:
-                found = leader(self._harvest(span, images), weights, rank, damping, target)
+                found = leading_pair(self._harvest(span, images), weights, rank, damping, target)
             if found.residual > mode.residual / 2:
                 break
             mode = found
@@ -198,16 +205,16 @@ class Finder(ABC):
         weights: np.ndarray,
         damping: float,
         tolerance: float,
-        guess: Leader | None,
+        guess: RitzPair | None,
         on_image: Callable[[np.ndarray], None],
-    ) -> tuple[Leader, np.ndarray]:
+    ) -> tuple[RitzPair, np.ndarray]:
         self.solver.counts["eigen_solves"] += 1
-        start, levels, failure = self.operator.noise(), _ESCALATION, None
+        start, levels, failure = self.operator.noise(), ESCALATION, None
         if guess is not None:
-            # A Krylov basis has to tell the leader from each mode that is close behind it.
-            width = min(_POLISHING_WIDTH + 2 * guess.crowd, _ESCALATION[1][1])
+            # A Krylov basis has to tell the leading mode from each mode that is close behind it.
+            width = min(_POLISHING_WIDTH + 2 * guess.cluster_size, ESCALATION[1][1])
             start = guess.vector.real + guess.vector.imag
-            levels = [(_POLISHING_TIME, width, 8), *_ESCALATION[1:]]
+            levels = [(_POLISHING_TIME, width, 8), *ESCALATION[1:]]
 
         def watched(action: Action, vector: np.ndarray) -> np.ndarray:
             on_image(image := action(vector))
@@ -222,7 +229,7 @@ class Finder(ABC):
                 space = self.subspace()
                 parts = self.traceless(np.hstack([vectors.real, vectors.imag]))
                 space.extend(parts[:, self.team.norms(parts) > 1e-12])
-                found = leader(space, weights, self.rank, damping, tolerance * damping)
+                found = leading_pair(space, weights, self.rank, damping, tolerance * damping)
                 if self._is_sound(found):
                     return found, space.basis.vectors[:, len(space.readouts) :]
             self.solver.counts["escalations"] += 1
@@ -231,7 +238,7 @@ class Finder(ABC):
             "many modes decay almost equally slowly. Use a smaller model or a larger tol"
         )
 
-    def dense(self, weights: np.ndarray, damping: float, allowed: float, rtol: float) -> Leader:
+    def dense(self, weights: np.ndarray, damping: float, allowed: float, rtol: float) -> RitzPair:
         """By LAPACK, on the team's first rank."""
         self.solver.counts["eigen_solves"] += 1
         rows, size = self.operator.rows, self.operator.size
@@ -259,10 +266,11 @@ class Finder(ABC):
         if residual > allowed:
             raise SolveError("rounding error keeps the eigen-residual above tol. Raise tol")
         is_zero = self.is_zero(value, error, weights, damping)
-        return Leader(value, vector[rows.start : rows.stop], residual, error=error, is_zero=is_zero)
+        own = vector[rows.start : rows.stop]
+        return RitzPair(value, own, residual, error=error, is_zero=is_zero)
 
 
-class SlowestDecay(Finder):
+class SlowestDecay(Eigensolver):
     """The largest Re λ, as the dominant mode of exp(tL), however far up the imaginary axis."""
 
     @staticmethod
@@ -288,11 +296,11 @@ class SlowestDecay(Finder):
         depth, height = extent(self.operator, partial(self.operator.apply, weights, border=False))
         return max(1.15 * depth, damping), 1.06 * height + 0.1 * damping
 
-    def sharpen(
+    def filtered(
         self, weights: np.ndarray, damping: float, vector: np.ndarray, factor: float
     ) -> np.ndarray | None:
         """Evolve it. The slow errors that this leaves lie along modes that the subspace has."""
-        time = float(np.clip(_SHARPENING * np.log(factor), 2, 12)) / damping
+        time = float(np.clip(_FILTER_TIME * np.log(factor), 2, 12)) / damping
         polynomial = Exponential.covering(*self._spectral_box(weights, damping), time)
         parts = (part for part in (vector.real, vector.imag) if self.team.norms(part) > 1e-6)
         return np.column_stack([self._propagate(weights, polynomial, part) for part in parts])
@@ -305,7 +313,7 @@ class SlowestDecay(Finder):
         self.solver.counts["products"] += polynomial.products
         return v
 
-    def _is_sound(self, found: Leader) -> bool:
+    def _is_sound(self, found: RitzPair) -> bool:
         (depth, height), rate = self._box, -found.eigenvalue.real
         if rate > depth or abs(found.eigenvalue.imag) > height:
             self._box = 1.3 * max(depth, rate), 1.3 * max(height, abs(found.eigenvalue.imag))
@@ -319,7 +327,7 @@ class SlowestDecay(Finder):
         return Exponential.covering(*self._box, self._time).repeats
 
 
-class SmallestModulus(Finder):
+class SmallestModulus(Eigensolver):
     """The smallest |λ|, as the dominant mode of L⁻¹, applied by LU or by ILU."""
 
     @staticmethod
@@ -340,11 +348,9 @@ class SmallestModulus(Finder):
     def _invert(self, tolerance: float, vector: np.ndarray) -> np.ndarray:
         self.solver.heartbeat()
         norm = self.team.norms(vector)
-        solution = self.solver.solve(
-            self.traceless(vector)[:, None], tolerance * norm, transpose=self._is_transposed
-        )
+        column = self.traceless(vector)[:, None]
+        solution = self.solver.solve(column, tolerance * norm, transpose=self._is_transposed)
         if not solution.residuals[0] <= max(tolerance, 1e-6) * norm:
-            raise SolveError(
-                f"inverting failed because of {solution.failure}. {self.solver.remedy(solution.failure)}"
-            )
+            remedy = self.solver.remedy(solution.failure)
+            raise SolveError(f"inverting failed because of {solution.failure}. {remedy}")
         return self.traceless(solution.vectors[:, 0])

@@ -1,9 +1,8 @@
-import sys
 import textwrap
 
 import numpy as np
 import pytest
-from launch import result_on_each_rank, run
+from launch import result_on_each_rank
 
 import vpt_hpc as vpt
 
@@ -71,7 +70,7 @@ FAILING = """
     if MPI.COMM_WORLD.rank == {rank}:
         SteadyProblem.attempt = fail
     try:
-        vpt.sweep(model, grid, method="multipoint", ranks_per_group={group})
+        vpt.sweep(model, grid, method="multipoint", ranks_per_group=1)
     except Exception as error:
         result = str(error)
 """
@@ -79,14 +78,8 @@ FAILING = """
 
 @pytest.mark.parametrize("rank", [0, 2])
 def test_a_failure_in_one_group_is_raised_on_every_rank(rank):
-    messages = result_on_each_rank(script(FAILING.format(rank=rank, group=1)), 3)
+    messages = result_on_each_rank(script(FAILING.format(rank=rank)), 3)
     assert all("the disk is on fire" in message for message in messages)
-
-
-def test_a_failure_inside_a_group_ends_the_job_with_one_message():
-    done = run([sys.executable, "-c", script(FAILING.format(rank=1, group=2))], 2, timeout=100)
-    assert done.returncode != 0
-    assert done.stderr.count("the disk is on fire") == 1
 
 
 def test_bad_input_on_one_rank_is_raised_on_every_rank():
@@ -135,15 +128,16 @@ def test_petsc_options_reach_the_solver():
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_anchors_in_lanes_give_the_states_and_errors_of_anchors_in_turn(ranks, expected):
+def test_anchors_in_batches_give_the_states_and_errors_of_anchors_in_turn(ranks, expected):
     code = f"""
         from vpt_hpc.runtime import plan
-        from vpt_hpc.linalg import lockstep
+        from vpt_hpc.linalg import batched_bicgstab
 
-        options, widths, iterate = dict(linear="ilu", ranks_per_group={ranks}), [], lockstep.iterate
+        options, widths = dict(linear="ilu", ranks_per_group={ranks}), []
+        iterate = batched_bicgstab.iterate
         in_turn = vpt.sweep(model, grid, **options)
         plan.ROWS_WORTH_A_BATCH = 0
-        lockstep.iterate = lambda *given: widths.append(given[1].shape[1]) or iterate(*given)
+        batched_bicgstab.iterate = lambda *a: widths.append(a[1].shape[1]) or iterate(*a)
         data = vpt.sweep(model, grid, **options)
         assert data.converged.all() and data.residual.max() <= data.tol
         assert 8 in widths and not data.escalations

@@ -63,3 +63,16 @@ def test_a_cgroup_limit_on_an_ancestor_is_honoured(tmp_path, line, limited):
 
 def test_sizes():
     assert [parse_size(text) for text in ("2 GiB", "2g", "1.5GB")] == [2 * GIB, 2 * GIB, 1.5e9]
+
+
+def test_the_density_matrix_for_entropy_is_counted_once_a_group():
+    def extra(ranks):
+        asked = make_options({"ranks_per_group": ranks}), Resources(ranks, ranks, 64 * GIB)
+        with_it, without = (
+            prepare(vpt.models.xyz((3, 4)), POINT, [name], *asked).plan.memory
+            for name in ("entropy", "purity")
+        )
+        return ranks * (with_it - without)
+
+    assert extra(1) == pytest.approx(extra(4))
+    assert extra(1) > 1.5 * GIB

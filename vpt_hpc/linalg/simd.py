@@ -1,7 +1,7 @@
 """SIMD arithmetic and a cache hint for Numba kernels, which have no Python spelling.
 
-A block is a C-ordered float array with one column a *lane*. The length of the tuple `lanes` tells
-the compiler their number, so that a row is one register, and eight lanes are one cache line.
+A block is a C-ordered float array with a column a point. The length of the tuple `batch` tells
+the compiler their number, so that a row is one register, and eight columns are one cache line.
 """
 
 import operator
@@ -57,13 +57,13 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, row: _R
 
 
 @intrinsic
-def _load(typing_context: Any, block: Any, index: Any, lanes: Any) -> Any:
-    row = _Row(len(lanes))
+def _load(typing_context: Any, block: Any, index: Any, batch: Any) -> Any:
+    row = _Row(len(batch))
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments, row), align=8)
 
-    return row(block, numba.uint64, lanes), generate
+    return row(block, numba.uint64, batch), generate
 
 
 @intrinsic
@@ -75,11 +75,11 @@ def _store(typing_context: Any, block: Any, index: Any, row: Any) -> Any:
 
 
 @intrinsic
-def _prefetch(typing_context: Any, block: Any, index: Any, lanes: Any) -> Any:
+def _prefetch(typing_context: Any, block: Any, index: Any, batch: Any) -> Any:
     """Start loading a row. An index out of bounds does no harm."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments, _Row(len(lanes)))
+        address = _address(context, builder, signature, arguments, _Row(len(batch)))
         flag = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, flag, flag, flag])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -88,7 +88,7 @@ def _prefetch(typing_context: Any, block: Any, index: Any, lanes: Any) -> Any:
             hint, [builder.bitcast(address, cgutils.voidptr_t), for_reading, keep_close, as_data]
         )
 
-    return numba.void(block, numba.uint64, lanes), generate
+    return numba.void(block, numba.uint64, batch), generate
 
 
 load: Any = _load

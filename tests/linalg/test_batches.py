@@ -39,7 +39,8 @@ def test_each_lane_solves_its_own_system_or_its_transpose(ranks):
             solver, result = IterativeSolver(operator), []
             for transpose in (False, True):
                 guesses, targets = np.ones(right_sides[rows].shape), np.full(3, 1e-11)
-                found = solver.initial_guesses(weights, right_sides[rows], targets, guesses, transpose)
+                asked = weights, right_sides[rows], targets, guesses, transpose
+                found = solver.initial_guesses(*asked)
                 for (a, b), right_side, vector in zip(weights, right_sides.T, found.T):
                     dense = (a * terms[0] + b * terms[1]).toarray()
                     exact = np.linalg.solve(dense.T if transpose else dense, right_side)
@@ -61,8 +62,8 @@ def test_a_hopeless_lane_neither_spoils_nor_holds_up_the_others():
     assert solver.counts["iterations"] < 200
 
 
-def test_a_stall_is_reported_and_ends_the_use_of_lanes(caplog, monkeypatch):
-    monkeypatch.setattr(iterative, "_CYCLE", 1)
+def test_a_stall_is_reported_and_ends_the_use_of_batches(caplog, monkeypatch):
+    monkeypatch.setattr(iterative, "CYCLE", 1)
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
         solver, _ = initial_guesses(operator, [8, 9])
         guesses = np.zeros((SIZE, 2))
@@ -71,7 +72,7 @@ def test_a_stall_is_reported_and_ends_the_use_of_lanes(caplog, monkeypatch):
 
 
 @pytest.mark.parametrize("option", ["ksp_type", "pc_type"])
-def test_lanes_give_way_to_the_users_petsc_options(option):
+def test_batches_give_way_to_the_users_petsc_options(option):
     options = petsc_engine.PETSc.Options()
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
         assert operator.has_batches
@@ -83,8 +84,8 @@ def test_lanes_give_way_to_the_users_petsc_options(option):
 
 
 def test_a_matrix_with_too_many_values_for_short_codes_is_solved_in_turn(monkeypatch):
-    monkeypatch.setattr(triangles, "_SHORT_CODES", 100)
-    monkeypatch.setattr(petsc_engine, "_LARGE_ROWS", 0)
+    monkeypatch.setattr(triangles, "SHORT_CODES", 100)
+    monkeypatch.setattr("vpt_hpc.linalg.operator.LARGE_ROWS", 0)
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
         solver = IterativeSolver(operator)
         solver.move_to(np.ones(2))
