@@ -119,7 +119,7 @@ class Covering:
     def _nearby_anchors(self, points: np.ndarray) -> np.ndarray | None:
         """The anchors to start a region with, or None if it has more than fit already."""
         known, gaps, sizes = self.anchors.around(self._parameters, points)
-        is_near = gaps <= 0.1 * np.ptp(self._parameters[points], axis=0).max()
+        is_near = gaps <= 0.1 * geometry.sides(self._parameters[points]).max()
         is_full = np.any(sizes[gaps == 0] > self._budget.basis - self._budget.series)
         if is_full and len(points) > _TRAINING_POINTS:
             return None

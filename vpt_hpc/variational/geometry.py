@@ -18,7 +18,8 @@ def spread(parameters: np.ndarray, count: int, taken: np.ndarray, around: np.nda
     if len(parameters) > (limit := max(_MAX_CANDIDATES, 4 * count)):
         sample = np.random.default_rng(len(taken)).choice(len(parameters), limit, replace=False)
         candidates = np.union1d(sample, corners(parameters))
-    low, extent = around.min(axis=0), np.ptp(around, axis=0)
+    low, high = box(around)
+    extent = high - low
 
     def stretched(given: np.ndarray) -> np.ndarray:
         relative = np.clip(2 * (given - low) / np.where(extent > 0, extent, 1) - 1, -1, 1)
@@ -62,7 +63,7 @@ def divide(parameters: np.ndarray, parts: int) -> list[np.ndarray]:
     """Indices of `parts` compact regions with equal shares of the points."""
     if parts == 1 or len(parameters) < 2:
         return [np.arange(len(parameters))] + [np.arange(0)] * (parts - 1)
-    ranking = np.argsort(parameters[:, np.ptp(parameters, axis=0).argmax()], kind="stable")
+    ranking = np.argsort(parameters[:, sides(parameters).argmax()], kind="stable")
     first = parts // 2
     halves = map(np.sort, np.split(ranking, [-(-len(parameters) * first // parts)]))
     return [
@@ -72,13 +73,23 @@ def divide(parameters: np.ndarray, parts: int) -> list[np.ndarray]:
     ]
 
 
+def box(parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lowest and the highest corner. NumPy reduces short rows slowly, hence the copy."""
+    columns = np.ascontiguousarray(parameters.T)
+    return columns.min(axis=1), columns.max(axis=1)
+
+
+def sides(parameters: np.ndarray) -> np.ndarray:
+    return -np.subtract(*box(parameters))
+
+
 def distances(parameters: np.ndarray, centre: np.ndarray) -> np.ndarray:
     return np.linalg.norm(parameters - centre, axis=1)
 
 
 def distances_to_box(parameters: np.ndarray, inside: np.ndarray) -> np.ndarray:
     """How far each point is from the bounding box of `inside`."""
-    return distances(parameters, np.clip(parameters, inside.min(axis=0), inside.max(axis=0)))
+    return distances(parameters, np.clip(parameters, *box(inside)))
 
 
 def middle(parameters: np.ndarray) -> int:

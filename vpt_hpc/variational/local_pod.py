@@ -126,4 +126,4 @@ class LocalPod:
     def _known_around(self, points: np.ndarray) -> np.ndarray:
         known, inside = np.array(list(self._answers), int), self._problem.parameters[points]
         gaps = geometry.distances_to_box(self._problem.parameters[known], inside)
-        return known[gaps <= 0.05 * np.ptp(inside, axis=0).max()]
+        return known[gaps <= 0.05 * geometry.sides(inside).max()]

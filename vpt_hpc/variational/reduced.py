@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from .subspace import Subspace
 
-_BATCH_ENTRIES = 1 << 16
+_BATCH_ENTRIES = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -155,8 +155,7 @@ def _by_lu(matrix: np.ndarray, x: np.ndarray, adjoints: np.ndarray) -> None:
 
 
 def _by_cholesky(matrix: np.ndarray, x: np.ndarray, adjoints: np.ndarray) -> None:
-    factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
-    lapack.dpotrs(factor, x.T, lower=True, overwrite_b=True)
+    factor, _, failed = lapack.dposv(matrix.T, x.T, lower=True, overwrite_a=True, overwrite_b=True)
     if failed:
         x[:] = np.nan
     if len(adjoints):  # half a solve gives their norms

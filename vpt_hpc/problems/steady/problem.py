@@ -22,8 +22,9 @@ _SNAPSHOT_MARGIN = 0.3
 _EARLY_ESTIMATES, _ADJOINT_POINTS = 16, 3
 _NEARLY_SINGULAR = 1e6
 _SUSPICIOUS_SENSITIVITY = 30
-_TIGHTENING, _ANCHOR_TIGHTENING, _LEAST_RESIDUAL = 30, 1000, 1e-12
-"""A value that misses `rtol` by more than these factors is cheaper to get from a scaled state."""
+_TIGHTENING, _CHEAP_TIGHTENING, _LEAST_RESIDUAL = 30, 1000, 1e-12
+"""A value that misses `rtol` by more than these factors is cheaper to get from a scaled state.
+The second is for anchors, and for points in the span of LU series, which converge fast."""
 
 
 class Guess(NamedTuple):
@@ -122,12 +123,13 @@ class SteadyProblem(Problem):
             nearby = error_control.interpolated(table.sensitivities, known, self.parameters, points)
             table.sensitivities[points, 1:] = np.maximum(table.sensitivities[points], nearby)[:, 1:]
 
-    def tightening(self, points: np.ndarray, reach: float = _TIGHTENING) -> np.ndarray:
+    def tightening(self, points: np.ndarray, is_anchor: bool = False) -> np.ndarray:
         """How many times smaller each residual must be for `rtol`, where that is within reach."""
         if self.team.broadcast(estimates.is_plainly_accurate(self.task, self.table, points)):
             return np.zeros(len(points))
         ratios = estimates.ratios(self.task, self.table, points, self.shares[points])
         room = self.table.residual[points] / self.damping[points] / _LEAST_RESIDUAL
+        reach = _CHEAP_TIGHTENING if is_anchor or self.solver.is_direct else _TIGHTENING
         limits = np.minimum(reach * max(1, 1e-4 / self.task.options.rtol), room)
         return self.team.broadcast(np.max(ratios * (ratios <= limits[:, None]), 1, initial=0))
 
@@ -260,7 +262,7 @@ class SteadyProblem(Problem):
             gap = 1 / (table.sensitivities[point, 0] * damping)
             return self._salvage(point, state, reasons.ill_conditioned(gap, error))
         self._store_full(point, state)
-        if (factor := self.tightening(np.array([point]), _ANCHOR_TIGHTENING)[0]) > margin:
+        if (factor := self.tightening(np.array([point]), is_anchor=True)[0]) > margin:
             state, _ = self._converge(point, state, margin * table.residual[point] / factor / 2)
             self._store_full(point, state)
         return state[:, None]
