@@ -34,19 +34,22 @@ def combine(weighted: Iterable[tuple[complex, LocalSum]], entrywise: bool = Fals
     Rounding error is dropped: what is tiny beside the largest entry, or, if `entrywise`, beside
     its own parts.
     """
-    parts: dict[Sites, list[sp.csr_array]] = {}
+    parts: dict[Sites, list[tuple[complex, sp.csr_array]]] = {}
     for weight, local in weighted:
         for sites, matrix in local.items() if weight else ():
-            parts.setdefault(sites, []).append(weight * matrix)
+            parts.setdefault(sites, []).append((weight, matrix))
     total: LocalSum = {}
-    for sites, (first, *others) in parts.items():
-        matrix = sum(others, first)
-        if not entrywise:
-            total[sites] = without_rounding(matrix, max(map(largest, parts[sites])))
-        elif others:
-            total[sites] = without_cancelled(matrix, sum(map(abs, others), abs(first)))
-        else:
-            total[sites] = without_rounding(matrix, 0)
+    made: dict[tuple[object, ...], sp.csr_array] = {}  # most bonds share their matrices
+    for sites, own in parts.items():
+        if (key := tuple((weight, id(matrix)) for weight, matrix in own)) not in made:
+            first, *others = (weight * matrix for weight, matrix in own)
+            matrix = sum(others, first)
+            if entrywise and others:
+                made[key] = without_cancelled(matrix, sum(map(abs, others), abs(first)))
+            else:
+                size = 0 if entrywise else max(map(largest, [first, *others]))
+                made[key] = without_rounding(matrix, size)
+        total[sites] = made[key]
     return {sites: matrix for sites, matrix in total.items() if matrix.nnz}
 
 

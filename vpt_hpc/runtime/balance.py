@@ -1,8 +1,9 @@
 """Sharing points among groups as they go, by cost counted in solves, so that runs repeat exactly.
 
 The groups meet whenever each has spent the same cost. One that has run out then takes half the
-pending points of a busy one, with the anchors around them. Each meeting makes all wait for the
-slowest, so the next is set for when the first group is expected to finish.
+pending points of a busy one, with the anchors around them. Handing over sooner costs more anchors
+than it saves in waiting. Each meeting makes all wait for the slowest, so the next is set for when
+the first group is expected to finish.
 """
 
 from collections import Counter
@@ -35,29 +36,30 @@ def cover(
     counts: Counter[str],
 ) -> None:
     """Collective. `is_own` follows the points that change hands."""
-    steps: Iterator[None] | None = None
-    spent = 0.0
+
+    def work() -> Iterator[bool]:
+        """Whether there was more to do, after each step. Points may arrive at any time."""
+        while True:
+            yield from (True for _ in covering.steps())
+            yield bool((table.pending & is_own).any())
+
+    steps, interval = work(), np.inf
     left = before = _pending(table, is_own, group)
     while left.any():
-        idle = np.flatnonzero(left == 0)
-        busy = np.argsort(-left, kind="stable")[: np.count_nonzero(left > 3)]
-        for giver, taker in zip(busy, idle, strict=False):
-            if group.index in (giver, taker):
+        done, ranking = before - left, np.argsort(left, kind="stable")
+        for taker, giver in zip(ranking, ranking[::-1], strict=True):
+            if group.index in (giver, taker) and left[giver] > 3 and not left[taker]:
                 _hand_over(covering, table, parameters, is_own, group, giver, taker)
-        done, left = before - left, _pending(table, is_own, group)
+        left = before = _pending(table, is_own, group)
         # Every point takes a reduced solve, so no group can finish much sooner than that.
-        expected = spent * left / np.maximum(done, 1) if spent else np.inf
-        expected = np.minimum(expected, left / _REDUCED_SOLVES_A_SOLVE)[left > 0].min()
-        interval = max(_LEAST_INTERVAL, expected) if group.count > 1 else np.inf
-        due, spent, before = _cost(counts) + interval, interval, left
+        patience = 2 if done.max() < 2 * done.min() else 1  # if alike, they may finish together
+        each = np.minimum(interval / np.maximum(done, 1), patience / _REDUCED_SOLVES_A_SOLVE)
+        interval = max(_LEAST_INTERVAL, (each * left)[left > 0].min())
+        due = _cost(counts) + interval if group.count > 1 else np.inf
         with group.working():
-            for _ in (steps := steps or covering.steps()):
-                if _cost(counts) >= due:
-                    break
-            else:
-                steps = None
+            while _cost(counts) < due and next(steps):
+                pass
         left = _pending(table, is_own, group)
-        steps = steps if left[group.index] else None
 
 
 def _pending(table: Table, is_own: np.ndarray, group: Group) -> np.ndarray:
