@@ -28,6 +28,8 @@ def on_ranks(
     call = ["-m", "mpi4py", __file__, function.__module__, function.__name__, json.dumps(arguments)]
     command = [Path(__file__).parent.parent / "mpirun", "-n", str(ranks), sys.executable, *call]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+    if ranks <= CORES:  # as a plain mpirun does; unbound ranks may share a core for seconds
+        environment |= {"OMPI_MCA_hwloc_base_binding_policy": "core"}
     done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.split(_MARK)[1])
 

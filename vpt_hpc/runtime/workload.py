@@ -58,11 +58,11 @@ class Workload:
         is_iterative = method == "multipoint" and not is_direct
         if method == "pointwise" or self.follows_modes or is_iterative:
             return 0
-        solves_an_lu_costs = costs.factor_flops / (2 * costs.factor_entries)
-        # Where an LU is cheap, many short series make a smaller basis than a few long ones.
-        least = 21 if method == "multipoint" and self.directions > 1 else _USUAL_SERIES
-        by_cost = np.clip(3.2 * np.sqrt(solves_an_lu_costs), least, 170)
-        wanted = by_cost if is_direct else _USUAL_SERIES
+        by_cost = 3.2 * np.sqrt(costs.factor_flops / (2 * costs.factor_entries))
+        wanted = np.clip(by_cost, _USUAL_SERIES, 170) if is_direct else _USUAL_SERIES
+        # Where an LU costs few solves, many short series make a smaller basis than a few long ones.
+        if method == "multipoint" and self.directions > 1 and by_cost < _USUAL_SERIES:
+            wanted = 20 if by_cost < 28 else by_cost
         order = longest_order(wanted, self.directions, 1)
         if not self.derivatives:
             return order
