@@ -164,6 +164,8 @@ def _memory(arguments: Arguments) -> int | None:
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that reports mistakes as the command's other errors are."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
 

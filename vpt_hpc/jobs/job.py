@@ -30,7 +30,7 @@ Table = dict[str, Any]
 
 @dataclass(frozen=True)
 class Job:
-    """`sources` has the text of the job and of its model file, by the result's names for them."""
+    """A job file, as read. `sources` has its text and its model file's, by the result's names."""
 
     sources: dict[str, str]
     model: Model

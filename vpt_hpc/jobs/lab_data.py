@@ -26,7 +26,7 @@ _SPREADSHEETS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 @dataclass(frozen=True)
 class LabData:
-    """`weights` has those of the observables that have any. `unused` lists the other columns."""
+    """A file's measurements, with the `weights` that it gives and the columns left `unused`."""
 
     data: xr.Dataset
     weights: dict[str, xr.DataArray]

@@ -29,6 +29,8 @@ Row = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class LabTable:
+    """The headings and cells of a data file, before they are matched to a model."""
+
     path: Path
     header: list[str]
     rows: list[Row]

@@ -51,7 +51,7 @@ class BandedFamily:
 
 
 class BandedFactors:
-    """The solves overwrite their argument. A matrix that is not `regular` gives no numbers."""
+    """Banded LU factors. Solves overwrite their argument, and need a `regular` matrix."""
 
     def __init__(self, band: np.ndarray, profile: tuple, scales: np.ndarray) -> None:
         pivots, ends = np.empty(scales.shape, np.int64), profile[2].copy()

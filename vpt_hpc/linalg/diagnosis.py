@@ -35,7 +35,7 @@ if os.path.exists("/proc/self/maps"):
 
 @dataclass(frozen=True)
 class Finding:
-    """`is_fault` if it keeps jobs from running."""
+    """One result of checking the installation. It `is_fault` if it keeps jobs from running."""
 
     topic: str
     text: str

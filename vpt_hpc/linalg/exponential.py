@@ -38,7 +38,7 @@ def extent(operator: Operator, action: Action) -> tuple[float, float]:
 
 @dataclass(frozen=True)
 class Exponential:
-    """exp(tz) ≈ (Σ c_n F_n(z))^repeats, for the Faber polynomials F_n of an ellipse.
+    """A polynomial for exp(tz): (Σ c_n F_n(z))^repeats, with an ellipse's Faber polynomials.
 
     The ellipse is z = centre + radius (u + flattening/u) for |u| = 1.
     """

@@ -9,7 +9,7 @@ from .simd import load, store
 
 
 class Halo:
-    """`ghosts` are global row numbers, in ascending order. Every method is collective."""
+    """The exchange of other ranks' rows, the `ghosts`, in ascending order. It is collective."""
 
     def __init__(self, team: Team, rows: range, ghosts: np.ndarray) -> None:
         self._team, self.ghost_count = team, len(ghosts)

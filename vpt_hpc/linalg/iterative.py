@@ -13,6 +13,8 @@ from .solvers import ROUNDING, Failure, Solution, Solver
 
 @dataclass(frozen=True)
 class _Strategy:
+    """A preconditioner and a Krylov method to try."""
+
     description: str
     shift_factor: float = 1.0
     fill: int = 0
@@ -42,6 +44,8 @@ _MARGIN = 0.7
 
 @dataclass(frozen=True, eq=False)
 class _Factors:
+    """A preconditioner, with what it has cost so far."""
+
     preconditioner: Preconditioner
     weights: np.ndarray
     shift: float

@@ -21,7 +21,7 @@ _TRIES, _STEPS = 8, 3
 
 
 class NullVectors(NamedTuple):
-    """One row a point, of unit trace. Column 0 of `readouts` and the errors is the state's own.
+    """Null vectors of unit trace, one row a point. Column 0 of readouts and errors is their own.
 
     `errors` hold for this state, and `worst_errors` for any mixture of it with the slowest mode.
     `sensitivities` are the errors that a residual of unit norm can cause.
@@ -36,7 +36,7 @@ class NullVectors(NamedTuple):
 
 
 class NullSolver:
-    """For Σ_k w_k T_k. Column 0 of `functionals` is the trace. Inside, a point is a column."""
+    """A batch solver of Σ_k w_k T_k x = 0, a column a point. The first functional is the trace."""
 
     def __init__(self, terms: Sequence[sp.csr_array], functionals: np.ndarray) -> None:
         self._family = family = BandedFamily(terms)

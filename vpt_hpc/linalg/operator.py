@@ -160,7 +160,7 @@ class Operator(ABC):
 
 @dataclass(frozen=True)
 class Iteration:
-    """`restart` is that of GMRES, or None for BiCGStab. `heartbeat` is called as it goes."""
+    """Settings of a Krylov solve. `restart` is that of GMRES, or None for BiCGStab."""
 
     target: float
     limit: int

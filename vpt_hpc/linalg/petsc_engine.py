@@ -34,6 +34,8 @@ _MUMPS_SHORT_OF_WORKSPACE = -8, -9, -14, -15, -17, -20
 
 
 class PetscOperator(Operator):
+    """An operator in PETSc matrices, factorised by MUMPS."""
+
     def __init__(
         self, team: Team, size: int, terms: Iterable[sp.csr_array], border: sp.csr_array | None
     ) -> None:

@@ -105,7 +105,7 @@ class LibraryIlu(_Krylov):
 
 
 class DiagonalIlu(_Krylov):
-    """The KSP sees D(D + L)⁻¹A(D + U)⁻¹, and needs no preconditioner of its own.
+    """The diagonal ILU in Eisenstat's form: the KSP sees D(D + L)⁻¹A(D + U)⁻¹ and nothing else.
 
     The factors have one column. `all_weights` adds the border's weight.
     """

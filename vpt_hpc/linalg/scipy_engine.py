@@ -17,6 +17,8 @@ _DENSE_ROWS, _DENSE_ROW_LENGTH = 6000, 16
 
 
 class ScipyOperator(Operator):
+    """An operator in SciPy matrices on one process, factorised by SuperLU."""
+
     _direct: Callable[[np.ndarray, bool], np.ndarray]
 
     def _store(self, rows: sp.csr_array) -> sp.csr_array:
@@ -58,6 +60,8 @@ class ScipyOperator(Operator):
 
 
 class ScipyPreconditioner(Preconditioner):
+    """An incomplete LU for SciPy's Krylov solvers."""
+
     def __init__(
         self, operator: ScipyOperator, weights: np.ndarray, shift: float, fill: int
     ) -> None:

@@ -13,7 +13,7 @@ _REASONS = {code: name for name, code in vars(SLEPc.EPS.ConvergedReason).items()
 
 
 class _Shell:
-    """An exception must not unwind through SLEPc, so it ends the iteration and is kept."""
+    """A shell matrix that keeps an exception and ends the iteration: none may unwind SLEPc."""
 
     def __init__(self, action: Action) -> None:
         self._action = action

@@ -15,7 +15,7 @@ Values = Mapping[str, np.ndarray]
 
 
 class Coefficient:
-    """A function's parameters are its arguments that have no default."""
+    """A term's factor: a number, a parameter, or a function of its arguments without default."""
 
     def __init__(self, source: Any, label: str) -> None:
         self._source, self._label = source, label

@@ -23,6 +23,8 @@ from .selection import Selection
 
 @dataclass(frozen=True)
 class Term:
+    """An operator of the Hamiltonian, or a jump, with its coefficient."""
+
     label: str
     coefficient: Coefficient
     operator: SiteOperator

@@ -16,7 +16,7 @@ Parameters = Mapping[str, Any] | Sequence[Mapping[str, float]]
 
 @dataclass(frozen=True)
 class Grid:
-    """`values` has every parameter at every point, with the last dimension varying fastest.
+    """The points of a sweep. `values` has each parameter at each, the last dimension fastest.
 
     `coordinates` are those of an xarray Dataset: each is (dimensions, values).
     """

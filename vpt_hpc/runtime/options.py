@@ -18,7 +18,7 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class Options:
-    """None leaves a choice to the plan. `memory` is in bytes a rank."""
+    """The solver options of a call. None leaves a choice to the plan. `memory` is bytes a rank."""
 
     method: str = "auto"
     linear: str = "auto"

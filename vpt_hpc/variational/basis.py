@@ -10,7 +10,7 @@ DEPENDENT = 1e-13
 
 
 class Basis:
-    """Columns whose rows are spread like those of `operator`. `capacity` only saves copies."""
+    """An orthonormal basis, with rows spread like `operator`'s. `capacity` only saves copies."""
 
     def __init__(self, operator: Operator, capacity: int = 0) -> None:
         self._operator = operator

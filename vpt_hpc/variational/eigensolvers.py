@@ -62,7 +62,7 @@ class _Images(list[np.ndarray]):
 
 
 class Eigensolver(ABC):
-    """`trace` is a unit vector in the steady state's sector, and None in the others.
+    """A search for one mode. `trace` is a unit vector in the steady state's sector, else None.
 
     Traceless operators are invariant and hold every mode but the steady state, so staying among
     them removes exactly one zero eigenvalue. The solver also lends its counts and heartbeat.

@@ -19,7 +19,7 @@ _PARTNERS = 1e-4
 
 @dataclass(frozen=True)
 class _Quotient:
-    """λ + `shift` is the two-sided Rayleigh quotient, whose error has the other two parts."""
+    """A two-sided Rayleigh quotient, λ + `shift`, and the two parts of its error."""
 
     shift: complex
     rounding: float
@@ -27,7 +27,7 @@ class _Quotient:
 
 
 class Refiner:
-    """Left eigenvectors are recycled from point to point, if `recycles`."""
+    """Two-sided refinement of an eigenvalue, with earlier points' left vectors if it `recycles`."""
 
     def __init__(self, eigensolver: Eigensolver, rtol: float, recycles: bool) -> None:
         self._eigensolver, self._adjoint = eigensolver, eigensolver.transposed()

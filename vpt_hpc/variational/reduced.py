@@ -13,7 +13,7 @@ _BATCH_ENTRIES = 1 << 18
 
 @dataclass(frozen=True)
 class ReducedStates:
-    """One row a point: coordinates with unit trace, and ‖Lρ‖ in the full space.
+    """States in a subspace, a row a point: coordinates of unit trace, and the full-space ‖Lρ‖.
 
     `sensitivities` are ‖L⁻ᵀf‖ within the subspace: how much a unit residual can change f·ρ. The
     first f is ρ/‖ρ‖ and the others are the readouts after the trace.

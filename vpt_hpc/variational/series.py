@@ -44,7 +44,7 @@ def series_size(order: Order, directions: int) -> int:
 
 @dataclass(frozen=True)
 class Series:
-    """Term α is `basis.vectors @ terms[:, n]`, where α is `powers[n]`."""
+    """A power series of states. Term α is `basis.vectors @ terms[:, n]`, where α is `powers[n]`."""
 
     basis: Basis
     terms: np.ndarray

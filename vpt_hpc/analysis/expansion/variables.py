@@ -15,7 +15,7 @@ _SPARE_SAMPLES = 4
 
 
 class Variables:
-    """The steps of the varied parameters if every coefficient is linear in them.
+    """A series' variables: the varied parameters' steps, if every coefficient is linear in them.
 
     Otherwise the steps of the coefficients themselves: those real and imaginary parts that are
     independent over the `samples`, which are valid points around the centre and start with it.

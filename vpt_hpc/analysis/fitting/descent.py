@@ -25,7 +25,7 @@ class _FinishedError(Exception):
 
 
 class Descent:
-    """`history` has the first evaluation's values and cost, then each that lowered the cost."""
+    """A minimisation by SciPy. `history` has its first values and cost, then each that is lower."""
 
     def __init__(
         self,

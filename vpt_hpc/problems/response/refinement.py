@@ -21,7 +21,7 @@ _COPIES = 3
 
 
 class ResponseRefinement:
-    """Improves the rows of `table`. Collective within the group."""
+    """The second solve of the responses that miss `rtol`. Collective within the group."""
 
     def __init__(self, table: ResponseTable, run: Run, basis: Basis, steady: Basis) -> None:
         self._found, self._run, self._team = table, run, run.team

@@ -46,7 +46,7 @@ def imprecise(task: Task, table: StateTable, points: np.ndarray) -> np.ndarray:
 
 
 class Refinement:
-    """Improves the rows of `table`. Collective within the group."""
+    """The second solve of a table's points that miss `rtol`. Collective within the group."""
 
     def __init__(self, task: Task, basis: Basis, run: Run, table: StateTable) -> None:
         self.task, self.basis, self.table = task.entrywise(), basis.entrywise(), table
