@@ -8,6 +8,7 @@ import time
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import redirect_stdout
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
@@ -16,6 +17,7 @@ from .errors import Error, InputError, StoppedError, unknown_name
 from .jobs.examples import example, list_examples
 from .jobs.export import csv_chunks
 from .jobs.files import check_writable, write_atomically
+from .jobs.fit_job import first_evaluation, run_fit
 from .jobs.forecast import assumed_resources, forecast
 from .jobs.job import read_job
 from .jobs.result import read_result
@@ -25,8 +27,6 @@ from .linalg import launched_rank, launched_ranks, team_of
 from .linalg.diagnosis import diagnose
 from .machine import parse_size
 from .parallel import Team
-from .runtime.driver import Context, Journal
-from .runtime.plan import Resources
 
 SUCCESS, FAILURE, BAD_INPUT, UNSOLVED_POINTS, STOPPED = 0, 1, 2, 3, 75
 _MAX_RANKS = 10_000_000
@@ -96,20 +96,23 @@ def _plan(arguments: Arguments, world: Team) -> int:
             raise InputError(f"{option} must be from 1 to {_MAX_RANKS:,}, not {count}.")
     memory = _memory(arguments)
     resources = assumed_resources(ranks, arguments.ranks_per_node, memory)
-    job = read_job(arguments.job, world, memory=memory)
+    if arguments.data is None:
+        job, wrt = read_job(arguments.job, world), list[str]()
+    else:
+        job, wrt = first_evaluation(arguments.job, arguments.data, world)
+    job = replace(job, options=replace(job.options, memory=memory or job.options.memory))
     with world.agreeing():
-        for topic, text in forecast(job, resources):
+        for topic, text in forecast(job, resources, wrt):
             print(f"{topic:18}{text}", flush=True)
     return SUCCESS
 
 
 def _fit(arguments: Arguments, world: Team) -> int:
-    from .jobs.fit_job import run_fit
-
     arguments.stop.listen()
     output = arguments.output or Path(f"{arguments.job.stem}.nc")
-    context = Context(world, Resources.of(world), True, Journal(arguments.stop))
-    return run_fit(arguments.job, arguments.data, output, arguments.overwrite, context)
+    return run_fit(
+        arguments.job, arguments.data, output, arguments.overwrite, world, arguments.stop
+    )
 
 
 def _plot(arguments: Arguments) -> int:
@@ -216,6 +219,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--memory", metavar="SIZE", help="of one rank, such as 8GiB")
     run.add_argument("--plot", action="store_true", help="also write a .png beside the result")
     parser.set_defaults(stop=StopRequest())
+    plan.add_argument("data", type=Path, nargs="?", help="the data, if the job is a fit")
     plan.add_argument("--ranks", type=int, metavar="N", help="the number of ranks to plan for")
     plan.add_argument("--ranks-per-node", type=int, metavar="N", help="how many share a node")
     examples.add_argument("name", nargs="?", help="such as xyz_3x3")

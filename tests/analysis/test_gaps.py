@@ -204,7 +204,7 @@ def test_a_failed_eigenvalue_solve_flags_its_point(iterative, monkeypatch):
 
 
 class Notebook(Journal):
-    """Keeps finished sectors, and asks to stop once it has `limit` of them."""
+    """Keeps each batch of finished gaps, and asks to stop once it has `limit` of them."""
 
     def __init__(self, limit):
         super().__init__(lambda: len(self.sectors) >= self.limit)
@@ -231,6 +231,20 @@ def test_a_stopped_run_resumes_with_the_sectors_that_are_left(iterative):
     )
     np.testing.assert_allclose(resumed.sector_gaps, fresh.sector_gaps, atol=1e-9)
     assert 0 < resumed.eigen_solves <= fresh.eigen_solves - 2
+
+
+@pytest.mark.parametrize("method", ["auto", "pointwise"])
+def test_a_run_stopped_inside_its_only_sector_keeps_the_finished_gaps(method):
+    world, journal = team_of(None), Notebook(1)
+    grid = {"Delta": np.linspace(-2, 2, 7), "K": 1, "F": 0.5, "kappa": 1}
+    here = Resources.of(world)
+    sweep = prepare_sweep(vpt.models.kerr(8), grid, ["gap"], Options(method), here)
+    with pytest.raises(StoppedError):
+        evaluate(sweep, Context(world, here, journal=journal))
+    assert 0 < sum(len(rows["points"]) for rows in journal.sectors) < 7
+    journal.limit = np.inf
+    resumed = evaluate(sweep, Context(world, here, journal=journal))
+    np.testing.assert_allclose(resumed.gap, evaluate(sweep, Context(world, here)).gap, atol=1e-9)
 
 
 def test_bad_input_is_refused():

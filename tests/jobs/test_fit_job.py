@@ -172,7 +172,45 @@ def test_a_map_is_drawn_with_its_fit_and_history():
     assert panels["cost"].lines[0].get_ydata() == pytest.approx(result.cost.values)
 
 
-def test_a_signal_stops_a_fit(tmp_path, monkeypatch):
-    monkeypatch.setattr("vpt_hpc.jobs.signals.StopRequest.__call__", lambda _: True)
-    assert vpt_hpc(*fit_files(tmp_path)).status == 75
-    assert not (tmp_path / "fit.nc").exists()
+def stopped(folder, monkeypatch):
+    """The words of a fit that was stopped after a few evaluations."""
+    words, saved = fit_files(folder), folder / "fit.nc.checkpoint"
+    with monkeypatch.context() as patch:
+        is_due = lambda _: any(saved.glob("piece-fit-*-000000003-*"))  # noqa: E731
+        patch.setattr("vpt_hpc.jobs.signals.StopRequest.__call__", is_due)
+        done = vpt_hpc(*words)
+    assert done.status == 75 and "same command" in done.err
+    assert not (folder / "fit.nc").exists()
+    return words
+
+
+def test_a_stopped_fit_goes_on_from_its_best_values_on_more_ranks(tmp_path, monkeypatch):
+    done = run([VPT_HPC, *stopped(tmp_path, monkeypatch)], ranks=2)
+    assert done.returncode == 0 and done.stdout.count("Going on") == 1
+    resumed = xr.load_dataset(tmp_path / "fit.nc")
+    assert not (tmp_path / "fit.nc.checkpoint").exists()
+    assert vpt_hpc(*fit_files(tmp_path), "--overwrite").status == 0
+    fresh = xr.load_dataset(tmp_path / "fit.nc")
+    assert resumed.value.values == pytest.approx([0.125, 1], rel=1e-6)
+    assert resumed.history.values[0] == pytest.approx(fresh.history.values[2])
+
+
+def test_a_fit_that_changed_since_its_stop_starts_from_its_guesses(tmp_path, monkeypatch):
+    stopped(tmp_path, monkeypatch)
+    assert vpt_hpc(*fit_files(tmp_path, JOB.replace("1.5", "1.2"))).status == 0
+    assert xr.load_dataset(tmp_path / "fit.nc").history.values[0] == pytest.approx([0.1, 1.2])
+
+
+def test_a_refused_fit_leaves_no_checkpoint(tmp_path):
+    assert vpt_hpc(*fit_files(tmp_path, JOB + '[fit]\noptimizer = "none"\n')).status == 2
+    assert not (tmp_path / "fit.nc.checkpoint").exists()
+
+
+def test_the_plan_of_a_fit_names_the_solver_that_runs(tmp_path):
+    _, job, data, *_ = words = fit_files(tmp_path)
+    assert "its data" in vpt_hpc("plan", job).err
+    plan = vpt_hpc("plan", job, data)
+    assert plan.status == vpt_hpc(*words).status == 0
+    ran = xr.load_dataset(tmp_path / "fit.nc").attrs
+    assert f"{ran['linear'].upper()}, method {ran['method']}" in plan.out
+    assert "64 in the steady-state sector" in plan.out

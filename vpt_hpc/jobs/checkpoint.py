@@ -7,12 +7,13 @@ import re
 import time
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, StoppedError
 from ..parallel import Team
 from ..representations.protocol import Sector
 from ..runtime.driver import Journal, Run
@@ -121,6 +122,17 @@ class Checkpoint(Journal):
         write_atomically(folder / _MANIFEST, json.dumps(manifest).encode())
         runs = (int(n) for path in tables + anchors for n in re.findall(r"-(\d{6})-", path.name))
         return 1 + max(runs, default=0), {path: _read_rows(path) for path in tables}, anchors
+
+    @contextmanager
+    def stoppable(self) -> Iterator[None]:
+        """Say how to go on, if a signal stops the block."""
+        try:
+            yield
+        except StoppedError as error:
+            raise StoppedError(
+                f"Stopped by a signal, with progress saved in {self._folder}. "
+                "Run the same command to resume."
+            ) from error
 
     def restore(self, table: Table) -> None:
         paths = [path for path in self._stored if path.name.startswith(f"{_prefix(table)}-")]

@@ -1,8 +1,11 @@
 """Fit jobs: a TOML file and a data file in, a result and its figure out."""
 
+import hashlib
 import os
 import sys
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,24 +13,28 @@ import numpy as np
 import xarray as xr
 
 from ..analysis.fitting.fit import fit
+from ..analysis.fitting.measurements import Measurements
 from ..errors import AccuracyWarning, InputError
 from ..models.model import Model, select_observables
+from ..parallel import Team
 from ..runtime.driver import Context
 from ..runtime.options import make_options
+from ..runtime.plan import Resources
+from .checkpoint import Checkpoint, can_resume, discard, folder_of
 from .files import check_writable, claimed
+from .fingerprint import Fingerprint
 from .job import (
-    MAX_JOB_BYTES,
+    Job,
     Table,
-    build_model,
     check_keys,
     check_number,
+    read_model,
     read_observables,
     read_toml,
     section,
 )
 from .lab_data import LabData, Vocabulary, read_data
 from .result import write_result
-from .text import read_text
 
 _SECTIONS = "observables", "model", "parameters", "fit", "data", "solver"
 _FIT_KEYS = "optimizer", "max_iterations", "part"
@@ -35,35 +42,66 @@ _DATA_KEYS = "columns", "decimal"
 _SUCCESS, _NOT_CONVERGED = 0, 3
 
 
-def run_fit(job: Path, data: Path, output: Path, overwrite: bool, context: Context) -> int:
-    """Collective. Returns the exit status. Only the first rank reads and writes files."""
-    world = context.world
-    text, document = world.on_first(lambda: read_toml(job))
+def _read_fit(path: Path, data: Path, world: Team) -> tuple[Job, LabData, dict[str, Any]]:
+    """The job with its known parameters, its data, and the other arguments of `fit`."""
+    text, document = world.on_first(lambda: read_toml(path))
     with world.agreeing():
         check_keys(document, _SECTIONS, "the fit job")
         model_table = section(document, "model", required=True)
         known, guess, bounds = _parameters(section(document, "parameters"))
         settings, solver = section(document, "fit"), section(document, "solver")
         check_keys(settings, _FIT_KEYS, "[fit]")
-        make_options(solver)
-        observables = read_observables(document.get("observables"))
-    model, sources = build_model(model_table, job.parent, world), {"job": text}
-    if "file" in model_table:
-        file = job.parent / model_table["file"]
-        sources["model_file"] = world.on_first(lambda: read_text(file, MAX_JOB_BYTES))
+        options, observables = make_options(solver), read_observables(document.get("observables"))
+    model, sources = read_model(model_table, path, text, world)
     measured = world.on_first(lambda: _read(data, model, observables, section(document, "data")))
-    figure = output.with_suffix(".png") if output.name else output
+    job = Job(sources, model, known, observables or list(map(str, measured.data)), options)
+    settings |= {"guess": guess, "bounds": bounds, "weights": measured.weights}
+    return job, measured, settings | solver
+
+
+def first_evaluation(path: Path, data: Path, world: Team) -> tuple[Job, list[str]]:
+    """The sweep at a fit's guess, and the parameters that it has derivatives in. Collective."""
+    job, measured, settings = _read_fit(path, data, world)
+    guess, rest = settings["guess"], (job.observables, measured.weights, settings.get("part"))
+    with world.agreeing():
+        points = Measurements(job.model, measured.data, job.parameters, guess, *rest)
+    return replace(job, parameters=points.at(guess), observables=points.observables), list(guess)
+
+
+def run_fit(
+    path: Path, data: Path, output: Path, overwrite: bool, world: Team, stop: Callable[[], bool]
+) -> int:
+    """Collective. Returns the exit status. Only the first rank reads and writes files."""
+    job, measured, settings = _read_fit(path, data, world)
+    figure, folder = output.with_suffix(".png") if output.name else output, folder_of(output)
     with claimed(output, world):
-        world.on_first(lambda: _check_outputs(output, figure, [job, data], overwrite))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # they are in the result
-            settings |= {"guess": guess, "bounds": bounds, "weights": measured.weights}
-            observables = observables or list(map(str, measured.data))
-            settings |= {"observables": observables, "comm": context}
-            result = fit(model, measured.data, known, **settings, **solver)
-        result.attrs |= sources | {"data_file": data.name}
+        world.on_first(lambda: _check_outputs(output, figure, [path, data], overwrite))
+        identity = world.on_first(lambda: _identify(job, data, folder, overwrite))
+        checkpoint = Checkpoint(folder, identity, "", world, stop)
+        settings["comm"] = Context(world, Resources.of(world), True, checkpoint)
+        try:
+            with warnings.catch_warnings(), checkpoint.stoppable():
+                warnings.simplefilter("ignore", AccuracyWarning)  # they are in the result
+                asked = job.model, measured.data, job.parameters
+                result = fit(*asked, observables=job.observables, **settings)
+        finally:
+            if world.rank == 0 and not can_resume(folder, identity):
+                discard(folder)  # it is empty
+        result.attrs |= job.sources | {"data_file": data.name}
         world.on_first(lambda: _report(result, measured, output, figure))
+        world.on_first(lambda: discard(folder))
     return _SUCCESS if result.converged.item() else _NOT_CONVERGED
+
+
+def _identify(job: Job, data: Path, folder: Path, overwrite: bool) -> Fingerprint:
+    """A fit whose files have changed starts from its guesses, so its old checkpoint goes."""
+    digest = hashlib.sha256("".join(job.sources.values()).encode() + data.read_bytes()).hexdigest()
+    identity = Fingerprint(digest, digest, [])
+    if can_resume(folder, identity):
+        print(f"Going on from the best values in {folder}", flush=True)
+    elif overwrite or any(folder.glob("piece-fit-*")):
+        discard(folder)
+    return identity
 
 
 def _parameters(table: Table) -> tuple[dict[str, float], dict[str, float], dict[str, Any]]:

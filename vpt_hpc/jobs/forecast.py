@@ -1,7 +1,7 @@
 """What `vpt-hpc plan` says about a job. Nothing is solved, and no orbit is listed."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from math import prod
 
@@ -10,6 +10,7 @@ from ..errors import TooLargeError
 from ..machine import format_size, node_memory
 from ..models.liouvillian import Liouvillian
 from ..models.model import select_observables
+from ..problems.derivatives.solve import prepare_derivatives
 from ..problems.steady.task import grid_for
 from ..representations import all_sectors, steady_sector
 from ..runtime.plan import Plan, Resources
@@ -26,8 +27,8 @@ def assumed_resources(ranks: int, ranks_a_node: int | None, memory: int | None) 
     return Resources(ranks, ranks_a_node, memory * ranks_a_node if memory else like_here)
 
 
-def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
-    """Topics and their text. A job that does not fit raises once its sizes are given."""
+def forecast(job: Job, resources: Resources, wrt: Sequence[str] = ()) -> Iterator[tuple[str, str]]:
+    """Topics and their text, for a sweep or its gradient. One too large raises after its sizes."""
     observables = select_observables(job.model, job.observables, derived=True)
     grid = grid_for(job.model, job.parameters, observables)
     axes = " x ".join(f"{size} {name}" for name, size in grid.sizes.items())
@@ -46,6 +47,9 @@ def forecast(job: Job, resources: Resources) -> Iterator[tuple[str, str]]:
     yield "assuming", f"{nodes:,} node(s) of {node}"
 
     def planned(on: Resources) -> Sweep:
+        if wrt:
+            asked = job.model, job.parameters, wrt, job.observables, job.options, on
+            return Sweep(prepare_derivatives(*asked), None, None)
         return prepare_sweep(job.model, job.parameters, job.observables, job.options, on)
 
     sweep = planned(replace(resources, any_indices=True))

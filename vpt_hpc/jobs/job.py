@@ -34,8 +34,8 @@ class Job:
 
     sources: dict[str, str]
     model: Model
-    parameters: dict[str, Any]
-    observables: list[str] | None
+    parameters: Any
+    observables: Any
     options: Options
 
 
@@ -46,17 +46,26 @@ def read_job(path: Path, world: Team, *, memory: int | None = None) -> Job:
     """
     text, document = world.on_first(lambda: read_toml(path))
     with world.agreeing():
+        given = section(document, "parameters").values()
+        if any(isinstance(entry, dict) and "guess" in entry for entry in given):
+            raise InputError(f"{path} has guesses, so it is a fit. Give fit or plan its data too.")
         check_keys(document, _KEYS, "the job")
         model_table = section(document, "model", required=True)
         parameters = read_parameters(section(document, "parameters"))
         observables = read_observables(document.get("observables"))
         options = make_options(section(document, "solver"))
         options = replace(options, memory=memory or options.memory)
-    model, sources = build_model(model_table, path.parent, world), {"job": text}
-    if "file" in model_table:
-        file = path.parent / model_table["file"]
-        sources["model_file"] = world.on_first(lambda: read_text(file, MAX_JOB_BYTES))
+    model, sources = read_model(model_table, path, text, world)
     return Job(sources, model, parameters, observables, options)
+
+
+def read_model(table: Table, job: Path, text: str, world: Team) -> tuple[Model, dict[str, str]]:
+    """A job's model, and the job's sources."""
+    model, sources = build_model(table, job.parent, world), {"job": text}
+    if "file" in table:
+        file = job.parent / table["file"]
+        sources["model_file"] = world.on_first(lambda: read_text(file, MAX_JOB_BYTES))
+    return model, sources
 
 
 def read_toml(path: Path) -> tuple[str, Table]:

@@ -8,7 +8,7 @@ from time import perf_counter
 import xarray as xr
 
 from ..analysis.sweep import evaluate, prepare_sweep
-from ..errors import InputError, StoppedError
+from ..errors import InputError
 from ..parallel import Team
 from ..runtime.driver import Context
 from ..runtime.plan import Resources
@@ -47,13 +47,8 @@ def run_job(
                 f"Solving {task.grid.count:,} point(s) with {task.sector.size:,} unknowns by "
                 f"{task.plan.method} and {task.plan.linear.upper()}, on {world.size} rank(s).",
             )
-            try:
+            with checkpoint.stoppable():
                 data = evaluate(sweep, Context(world, resources, True, checkpoint))
-            except StoppedError as error:
-                raise StoppedError(
-                    f"Stopped by a signal, with progress saved in {folder}. "
-                    "Run the same command to resume."
-                ) from error
             data.attrs |= job.sources | identity.stored
             world.on_first(lambda: write_result(data, output))
             world.on_first(lambda: discard(folder))

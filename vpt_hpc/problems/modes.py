@@ -114,7 +114,7 @@ def solve_modes(table: ModeTable, is_wanted: np.ndarray, context: Context) -> Ru
                         basis.operator(task.liouvillian, run.team) as operator,
                     ):
                         _solve_sector(table, index * count, points, basis, run.solver(operator))
-                    table.finish(rows)  # not before, as a later point can overturn an answer
+                    table.finish(rows)
         run.share(run.own)
     return run
 
@@ -145,10 +145,14 @@ def _solve_sector(
             table.residual[row] = max(table.residual[row], mode.residual)
             table.modulus_errors[row], table.is_modulus_zero[row] = mode.error, mode.is_zero
 
+    def on_final(done: np.ndarray) -> None:
+        if not task.finds_modulus:
+            table.finish(first + done)
+
     def track(kind: type, wanted: np.ndarray, on_answer: Callable[..., None]) -> dict[int, str]:
         capacity = task.plan.budget.basis * (task.plan.method != "pointwise")
         setting = liouvillian.weights, liouvillian.damping, task.grid.scaled_parameters, tol, rtol
-        return Tracker(kind(solver, trace), *setting, capacity, on_answer).track(wanted)
+        return Tracker(kind(solver, trace), *setting, capacity, on_answer, on_final).track(wanted)
 
     failures = track(SlowestDecay, points, on_slowest)
     if task.finds_modulus:

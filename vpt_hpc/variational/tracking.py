@@ -30,7 +30,8 @@ _SKETCH, _SAME_MODE = 24, 0.7
 class Tracker:
     """Finds one eigenvalue a point. `capacity` bounds the subspace, and 0 turns recycling off.
 
-    `on_answer` is told of each accepted mode. A later one for the same point replaces it.
+    `on_answer` is told of each accepted mode. A later one for the same point replaces it, until
+    `on_final` has been told of that point.
     """
 
     def __init__(
@@ -43,11 +44,10 @@ class Tracker:
         rtol: float,
         capacity: int,
         on_answer: Callable[[int, RitzPair], None],
+        on_final: Callable[[np.ndarray], None],
     ) -> None:
-        self._eigensolver = eigensolver
-        self._weights = weights
-        self._damping = damping
-        self._parameters = parameters
+        self._eigensolver, self._on_final = eigensolver, on_final
+        self._weights, self._damping, self._parameters = weights, damping, parameters
         self._allowed, self._capacity, self._on_answer = tol * damping, capacity, on_answer
         self._rtol, self._refiner = rtol, Refiner(eigensolver, rtol, recycles=capacity > 0)
         self._reasons: dict[int, str] = {}
@@ -74,8 +74,12 @@ class Tracker:
                     del space  # before the next one is built
             except SolveError as error:
                 self._flag(point, error)
+            self._conclude(np.array([point]))
         self._cover(points[self._pending[points]], Anchors())
         return self._reasons
+
+    def _conclude(self, points: np.ndarray) -> None:
+        self._on_final(points[~self._pending[points] & ~np.isin(points, list(self._reasons))])
 
     def _at(self, point: int) -> tuple[np.ndarray, float, float]:
         return self._weights[point], self._damping[point], self._allowed[point]
@@ -106,7 +110,7 @@ class Tracker:
     def _cover(self, region: np.ndarray, anchors: Anchors) -> None:
         """Settle a region in one subspace, or its halves in their own once that is full."""
         if not len(region) or self._fill(region, anchors):
-            return
+            return self._conclude(region)
         for half in geometry.divide(self._parameters[region], 2):
             if len(half):
                 nearest, _, sizes = anchors.around(self._parameters, region[half])

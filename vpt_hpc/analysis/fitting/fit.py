@@ -68,8 +68,9 @@ def fit(
             measured = Measurements(model, data, known, names, observables, weights, part)
             _check_data(measured, len(names))
         misfit = Misfit(model, measured, names, options, context)
+        first = start if misfit.best.pending[0] else misfit.best.values[0].copy()
         try:
-            descent = Descent(misfit, start, limits, limit)
+            descent = Descent(misfit, first, limits, limit)
         except SolveError as error:
             raise SolveError(f"The fit cannot start from this guess. {error}") from error
         reason = descent.run(optimizer)

@@ -126,6 +126,11 @@ class Measurements:
             )
         return values
 
+    def at(self, fitted: Mapping[str, float]) -> list[dict[str, float]]:
+        """All parameters at each point."""
+        rows = range(len(self.points))
+        return [{**fitted, **{name: own[n] for name, own in self.values.items()}} for n in rows]
+
     def observed(
         self, values: np.ndarray, derivatives: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ from ...representations.protocol import Sector
 from ...runtime.driver import Context, Journal, Run
 from ...runtime.options import Options
 from ...runtime.plan import with_cheapest_derivatives
+from ...runtime.table import Table
 from ...variational.anchors import Anchors
 from ...variational.problem import Anchor
 from .measurements import Measurements
@@ -43,6 +44,16 @@ class Evaluation:
     @property
     def cost(self) -> float:
         return float(self.residuals @ self.residuals)
+
+
+class Best(Table):
+    """The lowest cost so far and its values, in one row, from which a stopped fit goes on."""
+
+    name = "fit"
+
+    def __init__(self, fitted: int) -> None:
+        super().__init__(1)
+        self.values, self.cost = self.column("values", np.nan, fitted), self.column("cost", np.inf)
 
 
 class Bases(Journal):
@@ -83,16 +94,15 @@ class Misfit:
         self._context = replace(context, journal=self._bases)
         self._latest = self._speeds = np.zeros(len(fitted))
         self.counts: Counter[str] = Counter()
+        self._journal, self.best = context.journal, Best(len(fitted))
+        with context.world.agreeing():
+            self._journal.restore(self.best)
 
     def __call__(self, values: np.ndarray) -> Evaluation:
         """Raises `InputError` where the model is not valid, and `SolveError` where unsolved."""
         measured, world = self._measurements, self._context.world
         values = world.broadcast(values)
-        trial = dict(zip(self._fitted, values.tolist(), strict=True))
-        points = [
-            trial | {name: column[point] for name, column in measured.values.items()}
-            for point in range(len(measured.points))
-        ]
+        points = measured.at(dict(zip(self._fitted, values.tolist(), strict=True)))
         with world.agreeing():
             asked = self._model, points, self._fitted, measured.observables, self._options
             task = prepare_derivatives(*asked, self._context.resources)
@@ -120,4 +130,8 @@ class Misfit:
         residuals = measured.stacked(predictions) - measured.target
         noise = float(np.linalg.norm(measured.stacked(errors)))
         found = Evaluation(values, residuals, jacobian, noise, predictions, data.attrs)
-        return world.broadcast(found)
+        if (found := world.broadcast(found)).cost < self.best.cost[0]:
+            self.best.values[0], self.best.cost[0] = values, found.cost
+            self.best.finish(0)
+            world.on_first(lambda: self._journal.save(self.best, True))
+        return found
