@@ -123,10 +123,10 @@ def test_on_several_ranks_and_without_petsc(ranks, solver, engine):
         assert (warnings, used) == ("", engine)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(20), 686, 1202, 2622])
 @pytest.mark.slow
 def test_random_models_against_extended_precision(seed):
-    verdicts = list(judge(seed, checked=2))
+    verdicts = list(judge(seed, checked=2 if seed < 20 else 4))
     assert not [v for v in verdicts if v.is_silently_wrong or v.is_underestimated or v.is_told]
 
 

@@ -124,7 +124,8 @@ class Refinement:
         if scale.min() == 1 and np.median(ratios.max(axis=1)) > _HOPELESS:
             room = 0
         shares[ratios <= 1] = np.inf
-        scaling = Scaling(self.family, scale, shares, columns[: min(room, _MAX_ADJOINTS)])
+        chosen = columns[: min(room, _MAX_ADJOINTS)]
+        scaling = Scaling(self.family, scale, shares, chosen, 0 < len(chosen) == len(columns))
 
         def heartbeat() -> None:
             self._adopt(points, problem)
@@ -158,6 +159,8 @@ class Refinement:
         if len(rows := np.flatnonzero(found.changed)):
             found.changed[rows] = False
             rows = rows[~found.flagged[rows]]
+            # What had met `rtol` may have no adjoint in this pass, and then a rough estimate.
+            found.errors[rows] += np.where(np.isinf(problem.shares[rows]), np.inf, 0)
             self._improve(points[rows], found, rows, problem.true_residuals[rows])
 
     def _improve(

@@ -31,6 +31,7 @@ class Scaling:
     scale: np.ndarray
     shares: np.ndarray
     columns: list[int]
+    has_all_adjoints: bool
 
 
 class ScaledProblem(SteadyProblem):
@@ -66,7 +67,7 @@ class ScaledProblem(SteadyProblem):
 
     def _is_due_an_estimate(self, point: int, is_recycled: bool) -> bool:
         """Without an adjoint basis, only condition estimates show the sensitivity in this scale."""
-        is_unknown = not self._adjoints and self._scaling.scale.min() < 1
+        is_unknown = not self._scaling.has_all_adjoints and self._scaling.scale.min() < 1
         return is_unknown and super()._is_due_an_estimate(point, is_recycled)
 
     def _is_suspicious(self, points: np.ndarray | int) -> np.ndarray:
