@@ -43,18 +43,25 @@ def cover(
             yield from (True for _ in covering.steps())
             yield bool((table.pending & is_own).any())
 
-    steps, interval = work(), np.inf
+    steps, interval, spent = work(), np.inf, 0.0
     left = before = _pending(table, is_own, group)
+    large, was_idle = left.max() / 4, np.zeros(group.count, bool)
     while left.any():
         done, ranking = before - left, np.argsort(left, kind="stable")
+        # A long run can afford long intervals, above all while no group is far ahead.
+        least = max(_LEAST_INTERVAL, spent / (2 if left.max() < 2 * left.min() else 12))
         for taker, giver in zip(ranking, ranking[::-1], strict=True):
-            if group.index in (giver, taker) and left[giver] > 3 and not left[taker]:
+            # A small rest is often nearly covered, so it gets one more interval first.
+            is_due = not left[taker] and left[giver] > (3 if was_idle[taker] else max(3, large))
+            if is_due and group.index in (giver, taker):
                 _hand_over(covering, table, parameters, is_own, group, giver, taker)
         left = before = _pending(table, is_own, group)
+        was_idle = left == 0
         # Every point takes a reduced solve, so no group can finish much sooner than that.
         patience = 2 if done.max() < 2 * done.min() else 1  # if alike, they may finish together
         each = np.minimum(interval / np.maximum(done, 1), patience / _REDUCED_SOLVES_A_SOLVE)
-        interval = max(_LEAST_INTERVAL, (each * left)[left > 0].min())
+        interval = max(least, (each * left)[left > 0].min())
+        spent += interval
         due = _cost(counts) + interval if group.count > 1 else np.inf
         with group.working():
             while _cost(counts) < due and next(steps):
