@@ -48,10 +48,10 @@ def cover(
     large, was_idle = left.max() / 4, np.zeros(group.count, bool)
     while left.any():
         done, ranking = before - left, np.argsort(left, kind="stable")
-        # A long run can afford long intervals, above all while no group is far ahead.
-        least = max(_LEAST_INTERVAL, spent / (2 if left.max() < 2 * left.min() else 12))
+        # A long run can afford long intervals while no group is far ahead.
+        least = max(_LEAST_INTERVAL, spent / 2 * (left.max() < 2 * left.min()))
         for taker, giver in zip(ranking, ranking[::-1], strict=True):
-            # A small rest is often nearly covered, so it gets one more interval first.
+            # A small rest is often nearly covered, so it gets a short interval first.
             is_due = not left[taker] and left[giver] > (3 if was_idle[taker] else max(3, large))
             if is_due and group.index in (giver, taker):
                 _hand_over(covering, table, parameters, is_own, group, giver, taker)
@@ -61,6 +61,7 @@ def cover(
         patience = 2 if done.max() < 2 * done.min() else 1  # if alike, they may finish together
         each = np.minimum(interval / np.maximum(done, 1), patience / _REDUCED_SOLVES_A_SOLVE)
         interval = max(least, (each * left)[left > 0].min())
+        interval = _LEAST_INTERVAL if was_idle.any() and left.max() > 3 else interval
         spent += interval
         due = _cost(counts) + interval if group.count > 1 else np.inf
         with group.working():
