@@ -125,6 +125,21 @@ def test_a_field_that_does_nothing_has_no_response():
         assert np.abs(vpt.response(model, line, field=field, observables=["mz"]).mz).max() < 1e-9
 
 
+@pytest.mark.parametrize("omega", [[0, 1, 2], [1e-9, 1, 2]])
+@pytest.mark.parametrize("count", [2, 5, 9, 21])
+def test_a_basis_that_spans_the_steady_state_adds_none_of_it_at_zero_frequency(count, omega):
+    ring, a, drives = vpt.Lattice.chain(3), np.eye(2, k=1), np.linspace(0.3, 1.2, count)
+    model, total = vpt.models.bose_hubbard((3,), levels=2), whole(ring.on_sites(a))
+    grid = {"Delta": 0.3, "U": 0, "F": drives, "J": 1, "kappa": 1}
+    found = vpt.spectrum(model, grid, operators={"a": ring.on_sites(a)}, omega=omega, linear="lu")
+    static = whole(-0.3 * ring.on_sites(a.T @ a) - ring.on_bonds(a.T, a) - ring.on_bonds(a, a.T))
+    jumps = [qutip.Qobj(whole(ring.at(site, a))) for site in range(3)]
+    for drive, values in zip(drives, found.a.values, strict=True):
+        full = qutip.liouvillian(qutip.Qobj(static + drive * (total + total.T)), jumps)
+        expected = qutip.spectrum(full, [0, -1, -2], [], *map(qutip.Qobj, (total.T, total)), "pi")
+        np.testing.assert_allclose(values, expected, 1e-5)
+
+
 @pytest.mark.parametrize("ranks_per_group", [1, 2])
 def test_ranks_agree_with_one_process(ranks_per_group):
     call = """vpt.spectrum(

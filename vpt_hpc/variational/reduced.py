@@ -114,6 +114,7 @@ def solve(
     """Solve with QᵀAQ − ττᵀ, or else with (AQ)ᵀAQ + ττᵀ, sharing the points among the ranks.
 
     `right_sides` have the shape (points, columns, size). A `ridge` is relative to the diagonal.
+    Without `functionals`, τ may have several rows.
     """
     team, size = space.operator.team, space.size
     mine = np.array(team.share(len(weights)), int)
@@ -121,7 +122,8 @@ def solve(
     terms = space.projected() if is_galerkin else space.normal_terms()
     factors = weights[mine] if is_galerkin else weights[mine][:, first] * weights[mine][:, second]
     if trace is not None:
-        terms = np.concatenate([terms, [np.outer(trace, -trace if is_galerkin else trace)]])
+        border = np.atleast_2d(trace).T @ np.atleast_2d(trace)
+        terms = np.concatenate([terms, [-border if is_galerkin else border]])
         factors = np.c_[factors, np.ones(len(mine))]
     given = np.zeros((0, size))
     if functionals is not None and trace is not None:

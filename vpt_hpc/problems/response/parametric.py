@@ -53,7 +53,8 @@ class ParametricSystem(Problem):
     """A parametric linear system. A column passes at a residual of `tol` times its scale.
 
     It is held to less where that brings its readouts within `rtol`. A direct solve at an anchor
-    gives up to `series` vectors.
+    gives up to `series` vectors. X has none of the `traces`, which are rows: a subspace lacks the
+    operator's border, and at ω = 0 would otherwise take any multiple of the steady state.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class ParametricSystem(Problem):
         parameters: np.ndarray,
         sources: Sources,
         functionals: np.ndarray,
+        traces: np.ndarray,
         accuracy: Accuracy,
         series: int,
         is_own: np.ndarray | bool = True,
@@ -76,11 +78,12 @@ class ParametricSystem(Problem):
         self.resolution = accuracy.tol / 100
         self.sought, self._norms = accuracy.doubts.shape[1], self._team.norms(functionals)
         self._batch = min(_BATCH_ENTRIES // (self.sought * self._operator.size) or 1, _MAX_BATCH)
-        self._is_own = is_own
+        self._is_own, rows = is_own, self._operator.rows
+        self._traces = (traces / np.abs(traces).max(axis=1)[:, None])[:, rows.start : rows.stop]
         table.sensitivities[:, 0] = np.fmax(table.sensitivities[:, 0], accuracy.sensitivities)
 
     def subspace(self, capacity: int) -> Subspace:
-        return Subspace(self._operator, self._functionals, capacity)
+        return Subspace(self._operator, np.c_[self._traces.T, self._functionals], capacity)
 
     def bound_errors(self, points: np.ndarray) -> None:
         """Once they are solved, for those that have none."""
@@ -117,13 +120,13 @@ class ParametricSystem(Problem):
         for start in range(0, len(points), self._batch):
             some = points[(batch := slice(start, start + self._batch))]
             sources, scales = self._sources(some)
-            coordinates[batch], left, residuals = self._reduced(space, some, (sources, scales))
+            coordinates[batch], _, left, residuals = self._reduced(space, some, (sources, scales))
             ratios[batch] = residuals / self._tol
             if len(rows := np.flatnonzero((residuals <= self._tol) & self.pending[some])):
                 found, some = coordinates[start + rows], some[rows]
-                self._table.readouts[some] = found @ space.readouts.T
+                self._table.readouts[some] = found @ space.readouts[len(self._traces) :].T
                 self._table.residual[some] = residuals[rows]
-                norms = (self._team.norms(part[rows].T).T for part in (sources, left))
+                norms = self._team.norms(sources[rows].T).T, left[rows]
                 factors = self._store(some, np.linalg.norm(found, axis=2), *norms)
                 ratios[start + rows] = np.maximum(ratios[start + rows], factors)
                 self._table.finish(some[factors <= 1])
@@ -133,21 +136,28 @@ class ParametricSystem(Problem):
 
     def _reduced(
         self, space: Subspace, points: np.ndarray, sources: tuple[np.ndarray, np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Least squares: coordinates, full-space residuals, and each point's worst relative one."""
+    ) -> tuple[np.ndarray, ...]:
+        """Least squares: coordinates, full-space residuals, their norms, and each point's worst.
+
+        The norms count the trace too, and the worst is relative.
+        """
         team, weights, (remainder, scales) = self._team, self._weights[points], sources
         coordinates = np.zeros((len(points), self.sought, space.size))
+        traces = space.readouts[: len(self._traces)]
         # The normal equations square the condition number, and a second pass wins that back.
         for _ in range(2):
-            found = reduced.solve(space, weights, space.image_overlaps(weights, remainder))
+            overlaps = space.image_overlaps(weights, remainder) - coordinates @ traces.T @ traces
+            found = reduced.solve(space, weights, overlaps, trace=traces)
             coordinates += (steps := np.nan_to_num(found.coordinates))
             images = space.apply(weights.repeat(self.sought, axis=0), np.concatenate(steps))
             remainder = remainder - images.reshape(remainder.shape)
-            worst = team.broadcast((team.norms(remainder.T).T / scales).max(axis=1))
+            left = np.linalg.norm(coordinates @ traces.T, axis=2)
+            left = np.hypot(left, team.norms(remainder.T).T)
+            worst = team.broadcast((left / scales).max(axis=1))
             rounding = EPS * (found.pivots[:, 1] / np.maximum(found.pivots[:, 0], 1e-100)) ** 2
             if not np.any((worst > self._tol) & (worst < 1e4 * rounding)):
                 break
-        return coordinates, remainder, worst
+        return coordinates, remainder, left, worst
 
     def anchors(
         self, points: np.ndarray, space: Subspace | None, recycle: bool
@@ -216,7 +226,7 @@ class ParametricSystem(Problem):
         room = self._series // self.sought - 1
         while room and len(near):
             trials = random.choice(near, min(len(near), _TRIAL_POINTS * dimensions), replace=False)
-            _, remainder, worst = self._reduced(space, trials, self._sources(trials))
+            _, remainder, _, worst = self._reduced(space, trials, self._sources(trials))
             chosen = np.argsort(-worst)[: min(room, dimensions**2)]
             if worst.max() <= self._tol:
                 break

@@ -112,6 +112,7 @@ class ResponseRefinement:
                 self._task.grid.at(points).scaled_parameters,
                 lambda some: (np.array([given[0]] * len(some)), np.array([given[1]] * len(some))),
                 self._functionals[family.own] * own[:, None],
+                family.traces * scale,
                 Accuracy(_SCALED_TOL, found.ratios, doubt, 1 / damping),
                 plan.budget.series,
             )

@@ -67,5 +67,6 @@ def _system(
         least = np.maximum(steady.sensitivities[:, 0], 2 / np.maximum(damping, 1e-3))
     functionals = functionals_of(basis, task.question, solver.operator.rows)
     accuracy = Accuracy(task.steady.options.tol, table.ratios, doubts[origins], least[origins])
-    setting = task.weights(every), task.grid.scaled_parameters, right_sides, functionals, accuracy
-    return ParametricSystem(solver, table, *setting, task.plan.budget.series, is_own)
+    setting = task.weights(every), task.grid.scaled_parameters, right_sides, functionals
+    series = task.plan.budget.series
+    return ParametricSystem(solver, table, *setting, basis.traces(), accuracy, series, is_own)
