@@ -30,15 +30,17 @@ def generate(generators: Sequence[np.ndarray], site_count: int) -> np.ndarray | 
     return np.array(elements)
 
 
-def bounded_subgroup(generators: Sequence[np.ndarray], site_count: int) -> np.ndarray:
-    """The group of those generators, taken in order, that keep it within `MAX_ORDER`."""
+def bounded_subgroup(
+    generators: Sequence[np.ndarray], site_count: int, limit: int = MAX_ORDER
+) -> np.ndarray:
+    """The group of those generators, taken in order, that keep it within the `limit`."""
     kept: list[np.ndarray] = []
     group = np.arange(site_count)[None]
     for generator in generators:
         if (group == generator).all(axis=1).any():
             continue
         larger = generate([*kept, generator], site_count)
-        if larger is not None:
+        if larger is not None and len(larger) <= limit:
             kept.append(generator)
             group = larger
     return group
@@ -53,44 +55,70 @@ def automorphisms(
     """
     if len(dims) == 1:
         return np.zeros((1, 1), np.int64)
-    colours = _colours(sums, dims)
-    generators = list(_stabiliser_chain(colours))
-    whole = generate(generators, len(dims))
+    (colours,) = _colours([sums], dims)
+    chain = list(_stabiliser_chain(colours))
+    whole = generate(chain, len(dims))
     if whole is not None:
         return whole
     valid = [p for p in likely if np.array_equal(colours[np.ix_(p, p)], colours)]
-    choices = generators, [*valid, *generators]
+    choices = chain, [*valid, *chain]
     return max((bounded_subgroup(choice, len(dims)) for choice in choices), key=len)
 
 
-def _colours(sums: Sequence[LocalSum], dims: Sequence[int]) -> np.ndarray:
+def isomorphism(
+    sums: Sequence[LocalSum], others: Sequence[LocalSum], dims: Sequence[int]
+) -> np.ndarray | None:
+    """A permutation that turns each sum of superoperators into the other one, if there is any."""
+    search = _Matching(*_colours([sums, others], dims))
+    return search.complete(search.alike, list(range(len(dims))))
+
+
+def generators_of(group: np.ndarray) -> list[np.ndarray]:
+    """A few elements whose products are all."""
+    kept: list[np.ndarray] = []
+    reached = {group[0].tobytes()}
+    for element in group:
+        if element.tobytes() not in reached:
+            kept.append(element)
+            reached = {e.tobytes() for e in bounded_subgroup(kept, group.shape[1])}
+    return kept
+
+
+def _colours(models: Sequence[Sequence[LocalSum]], dims: Sequence[int]) -> np.ndarray:
     """Number the sites (diagonal) and the ordered pairs so that equal terms get equal numbers."""
     count, sizes = len(dims), np.square(dims)
-    features = np.zeros((count, count, len(sums) + 1), np.int64)
-    features[range(count), range(count), -1] = dims
-    for column, local in enumerate(sums):
+    features = np.zeros((len(models), count, count, len(models[0]) + 1), np.int64)
+    features[:, range(count), range(count), -1] = dims
+    for column, sums in enumerate(zip(*models, strict=True)):
         distinct: list[sp.csr_array] = []
-        for sites, view in in_both_orders(local, sizes):
+        views = ((n, *view) for n, own in enumerate(sums) for view in in_both_orders(own, sizes))
+        for model, sites, view in views:
             match = next((n for n, known in enumerate(distinct) if equal(known, view)), None)
             if match is None:
                 match = len(distinct)
                 distinct.append(view)
-            features[sites[0], sites[-1], column] = match + 1
-    flat = features.reshape(count * count, -1)
-    return np.unique(flat, axis=0, return_inverse=True)[1].reshape(count, count)
+            features[model, sites[0], sites[-1], column] = match + 1
+    flat = features.reshape(-1, features.shape[-1])
+    return np.unique(flat, axis=0, return_inverse=True)[1].reshape(-1, count, count)
 
 
-def _stabiliser_chain(colours: np.ndarray) -> Iterator[np.ndarray]:
-    """Generators: for each site and target, one automorphism that fixes all earlier sites."""
-    profiles = np.c_[colours.diagonal(), np.sort(colours, axis=1), np.sort(colours.T, axis=1)]
-    alike = (profiles[:, None] == profiles).all(axis=2)
+class _Matching:
+    """The search for a map of sites that turns one table of colours into another.
 
-    def place(allowed: np.ndarray, site: int, target: int) -> np.ndarray:
+    Each step narrows a table of the targets that each site is `allowed`.
+    """
+
+    def __init__(self, ours: np.ndarray, theirs: np.ndarray) -> None:
+        self._ours, self._theirs = ours, theirs
+        own, other = (np.c_[c.diagonal(), np.sort(c), np.sort(c.T)] for c in (ours, theirs))
+        self.alike = (own[:, None] == other).all(axis=2)
+
+    def place(self, allowed: np.ndarray, site: int, target: int) -> np.ndarray:
         # A diagonal colour never recurs off the diagonal, so this also keeps the map one-to-one.
-        outgoing = colours[site][:, None] == colours[target]
-        return allowed & outgoing & (colours[:, site][:, None] == colours[:, target])
+        outgoing = self._ours[site][:, None] == self._theirs[target]
+        return allowed & outgoing & (self._ours[:, site][:, None] == self._theirs[:, target])
 
-    def complete(allowed: np.ndarray, unplaced: list[int]) -> np.ndarray | None:
+    def complete(self, allowed: np.ndarray, unplaced: list[int]) -> np.ndarray | None:
         if not allowed.any(axis=1).all():
             return None
         if not unplaced:
@@ -98,18 +126,22 @@ def _stabiliser_chain(colours: np.ndarray) -> Iterator[np.ndarray]:
         site = min(unplaced, key=lambda candidate: allowed[candidate].sum())
         rest = [other for other in unplaced if other != site]
         for target in np.flatnonzero(allowed[site]).tolist():
-            found = complete(place(allowed, site, target), rest)
+            found = self.complete(self.place(allowed, site, target), rest)
             if found is not None:
                 return found
         return None
 
-    fixing = [alike]
+
+def _stabiliser_chain(colours: np.ndarray) -> Iterator[np.ndarray]:
+    """Generators: for each site and target, one automorphism that fixes all earlier sites."""
+    search = _Matching(colours, colours)
+    fixing = [search.alike]
     for site in range(len(colours) - 1):
-        fixing.append(place(fixing[-1], site, site))
+        fixing.append(search.place(fixing[-1], site, site))
     for site, allowed in reversed(list(enumerate(fixing))):
         later = list(range(site + 1, len(colours)))
         for target in (other for other in later if allowed[site, other]):
-            found = complete(place(allowed, site, target), later)
+            found = search.complete(search.place(allowed, site, target), later)
             if found is not None:
                 yield found
 

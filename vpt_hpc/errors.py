@@ -13,7 +13,11 @@ class InputError(Error, ValueError):
 
 
 class TooLargeError(InputError):
-    """The request does not fit in memory, or is past a stated limit."""
+    """The request does not fit in memory, or is past a stated limit. It `needs` those bytes."""
+
+    def __init__(self, message: str = "", needs: float = float("inf")) -> None:
+        super().__init__(message)
+        self.needs = needs
 
 
 class SolveError(Error):

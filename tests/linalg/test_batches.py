@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from launch import result_on_each_rank
 
 from vpt_hpc.linalg import engine, iterative, petsc_engine, scipy_engine, triangles
-from vpt_hpc.linalg.iterative import IterativeSolver
+from vpt_hpc.linalg.ilu import IluSolver
 from vpt_hpc.parallel import Team
 
 SIZE = 200
@@ -16,7 +16,7 @@ def initial_guesses(operator, couplings, dampings=1.0):
     """The solver, and the true residual of each point's head start from zero."""
     weights = np.column_stack(np.broadcast_arrays(dampings, couplings)).astype(float)
     right_sides = np.random.default_rng(0).normal(size=(SIZE, len(weights)))
-    solver, targets = IterativeSolver(operator), np.full(len(weights), 1e-9)
+    solver, targets = IluSolver(operator), np.full(len(weights), 1e-9)
     found = solver.initial_guesses(weights, right_sides, targets, np.zeros(right_sides.shape))
     images = [(a * TERMS[0] + b * TERMS[1]) @ x for (a, b), x in zip(weights, found.T, strict=True)]
     return solver, np.linalg.norm(right_sides.T - images, axis=1)
@@ -27,7 +27,7 @@ def test_each_lane_solves_its_own_system_or_its_transpose(ranks):
     code = """
         import numpy as np, scipy.sparse as sp
         from vpt_hpc.linalg import engine, team_of
-        from vpt_hpc.linalg.iterative import IterativeSolver
+        from vpt_hpc.linalg.ilu import IluSolver
 
         team = team_of(None)
         rows = slice(team.share(200).start, team.share(200).stop)
@@ -36,7 +36,7 @@ def test_each_lane_solves_its_own_system_or_its_transpose(ranks):
         weights = np.array([[1, 2.0], [1.1, 1.9], [0.9, -2.0]])
         right_sides = np.c_[np.cos(np.arange(200)), np.eye(200)[0], np.ones(200)]
         with engine().operator(team, 200, [term[rows] for term in terms], None) as operator:
-            solver, result = IterativeSolver(operator), []
+            solver, result = IluSolver(operator), []
             for transpose in (False, True):
                 guesses, targets = np.ones(right_sides[rows].shape), np.full(3, 1e-11)
                 asked = weights, right_sides[rows], targets, guesses, transpose
@@ -87,7 +87,7 @@ def test_a_matrix_with_too_many_values_for_short_codes_is_solved_in_turn(monkeyp
     monkeypatch.setattr(triangles, "SHORT_CODES", 100)
     monkeypatch.setattr("vpt_hpc.linalg.operator.LARGE_ROWS", 0)
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
-        solver = IterativeSolver(operator)
+        solver = IluSolver(operator)
         solver.move_to(np.ones(2))
         found = solver.solve(np.ones((SIZE, 1)), 1e-10).vectors
         assert not operator.has_batches

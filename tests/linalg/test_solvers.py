@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from launch import result_on_each_rank
 
 from vpt_hpc.linalg import engine, iterative, scipy_engine
-from vpt_hpc.linalg.iterative import IterativeSolver
+from vpt_hpc.linalg.ilu import IluSolver
 from vpt_hpc.linalg.solvers import DirectSolver
 from vpt_hpc.parallel import Team
 
@@ -21,7 +21,7 @@ def operator(request):
 
 
 @pytest.mark.parametrize("transpose", [False, True])
-@pytest.mark.parametrize("kind", [DirectSolver, IterativeSolver])
+@pytest.mark.parametrize("kind", [DirectSolver, IluSolver])
 def test_solves_match_a_dense_one(operator, kind, transpose):
     solver, matrix = kind(operator), (TERMS[0] + 2 * TERMS[1]).toarray()
     solver.move_to(np.array([1.0, 2.0]))
@@ -32,7 +32,7 @@ def test_solves_match_a_dense_one(operator, kind, transpose):
     )
 
 
-@pytest.mark.parametrize("kind", [DirectSolver, IterativeSolver])
+@pytest.mark.parametrize("kind", [DirectSolver, IluSolver])
 def test_a_singular_matrix_is_a_failure_and_spoils_no_later_solve(operator, kind):
     solver = kind(operator)
     solver.move_to(np.zeros(2))
@@ -46,7 +46,7 @@ def test_diagonal_ilu_solves_a_system_and_its_transpose(ranks):
     code = """
         import numpy as np, scipy.sparse as sp
         from vpt_hpc.linalg import engine, operator, team_of
-        from vpt_hpc.linalg.iterative import IterativeSolver
+        from vpt_hpc.linalg.ilu import IluSolver
 
         operator.LARGE_ROWS = 0
         team = team_of(None)
@@ -55,7 +55,7 @@ def test_diagonal_ilu_solves_a_system_and_its_transpose(ranks):
         terms = [sp.csr_array(pairs / 4 - sp.eye_array(200)), sp.csr_array(pairs - pairs.T)]
         matrix, right_side = (terms[0] + 2 * terms[1]).toarray(), np.cos(np.arange(200))[:, None]
         with engine().operator(team, 200, [term[rows] for term in terms], None) as operator:
-            solver, result = IterativeSolver(operator), []
+            solver, result = IluSolver(operator), []
             solver.move_to(np.array([1.0, 2.0]))
             for transpose, dense in [(False, matrix), (True, matrix.T)]:
                 found = solver.solve(right_side[rows], 1e-11, transpose=transpose).vectors
@@ -66,7 +66,7 @@ def test_diagonal_ilu_solves_a_system_and_its_transpose(ranks):
 
 
 def test_factors_are_recycled_nearby_and_renewed_far_away(operator):
-    solver, counts = IterativeSolver(operator), []
+    solver, counts = IluSolver(operator), []
     for coupling in (2.0, 2.01, 20.0, 2.02):
         solver.move_to(np.array([1, coupling]))
         solver.solve(RIGHT_SIDES[:, :1], 0.9 * np.linalg.norm(RIGHT_SIDES[:, 0]))
@@ -77,7 +77,7 @@ def test_factors_are_recycled_nearby_and_renewed_far_away(operator):
 def test_a_stall_escalates_and_says_so(caplog, monkeypatch):
     monkeypatch.setattr(iterative, "CYCLE", 8)  # so little patience that plain ILU falls short
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
-        solver = IterativeSolver(operator)
+        solver = IluSolver(operator)
         solver.move_to(np.array([1.0, 8.0]))
         solution = solver.solve(RIGHT_SIDES[:, :1], 1e-8)
     assert "The solver stalled" in caplog.text
@@ -87,7 +87,7 @@ def test_a_stall_escalates_and_says_so(caplog, monkeypatch):
 def test_a_guess_that_just_misses_the_target_is_no_stall(monkeypatch):
     monkeypatch.setattr("vpt_hpc.linalg.operator.LARGE_ROWS", 0)
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
-        solver = IterativeSolver(operator)
+        solver = IluSolver(operator)
         solver.move_to(np.array([1.0, 2.0]))
         # Eisenstat's transformation shrinks the residuals that the lower factor stretches most.
         factors = operator.diagonal_factors(solver.weights[None], np.array([2.0]))
@@ -108,7 +108,7 @@ def test_a_stop_ends_an_iteration_at_once_and_spoils_no_later_one(large_rows, mo
             raise KeyboardInterrupt
 
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
-        solver = IterativeSolver(operator, heartbeat)
+        solver = IluSolver(operator, heartbeat)
         solver.move_to(np.array([1.0, 8.0]))
         with pytest.raises(KeyboardInterrupt):
             solver.solve(RIGHT_SIDES[:, :1], 1e-10)
@@ -125,7 +125,7 @@ def test_a_large_matrix_with_long_rows_escalates_without_fill(caplog, monkeypatc
     ]:
         monkeypatch.setattr(f"vpt_hpc.linalg.{name}", value)
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
-        solver = IterativeSolver(operator)
+        solver = IluSolver(operator)
         solver.move_to(np.array([1.0, 8.0]))
         assert solver.solve(RIGHT_SIDES[:, :1], 1e-8).failure
     assert "trying GMRES" in caplog.text and "ILU(2)" not in caplog.text

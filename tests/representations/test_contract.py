@@ -8,11 +8,12 @@ from oracles import placed, random_matrix
 import vpt_hpc as vpt
 from vpt_hpc.models.liouvillian import Liouvillian, Source
 from vpt_hpc.parallel import Team
-from vpt_hpc.representations import all_sectors, steady_sector
+from vpt_hpc.representations import all_sectors, in_blocks, steady_sector
 
 REPRESENTATIONS = {
     "orbits": lambda model, family: steady_sector(model, "auto", family),
     "entrywise orbits": lambda model, family: steady_sector(model, "auto", family).entrywise(),
+    "blocks": lambda model, family: in_blocks(steady_sector(model, "auto", family), family),
 }
 
 
@@ -114,8 +115,9 @@ def test_keys_tell_bases_apart(ring):
     assert keys() == keys() and len(set(keys())) == len(REPRESENTATIONS)
 
 
-def test_the_sectors_make_up_the_space_and_their_modes_are_the_liouvillians(ring):
-    sectors = [labelled.sector for labelled in all_sectors(ring.family, "auto")]
+@pytest.mark.parametrize("form", [lambda sector: sector, in_blocks], ids=["orbits", "blocks"])
+def test_the_sectors_make_up_the_space_and_their_modes_are_the_liouvillians(ring, form):
+    sectors = [form(labelled.sector) for labelled in all_sectors(ring.family, "auto")]
     assert sum(sector.dimension for sector in sectors) == len(ring.whole)
     for sector in sectors:
         with sector.basis.operator(ring.family, Team()) as operator:

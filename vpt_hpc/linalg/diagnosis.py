@@ -16,7 +16,8 @@ import numpy as np
 from ..errors import Error
 from ..machine import format_size, node_memory
 from . import _BINDINGS, _REMEDY, engine, launched_ranks, team_of
-from .operator import Engine, identity_rows
+from .operator import Engine
+from .sparse import identity_rows
 
 _PACKAGES = "vpt-hpc", "numpy", "scipy", "numba", "xarray", "h5netcdf", "matplotlib", "qutip"
 _MPI_LIBRARY = re.compile(r"/\S*/libmpi(?:ch|_cray|_gnu_\d+|_intel)?(?:-\w+)?\.so[.\d]*")

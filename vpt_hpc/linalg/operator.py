@@ -1,98 +1,43 @@
 """What an engine provides. Vectors are NumPy arrays of this rank's rows, one vector a column."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 
 from ..parallel import Team
-from .diagonal_ilu import DiagonalFactors
-from .triangles import Triangles
-
-_SAMPLED_ROWS = 2000
-LARGE_ROWS = 50_000
-"""Past this size a matrix is out of cache, and copies and passes over it are what cost."""
-
-
-def identity_rows(rows: range, size: int) -> sp.csr_array:
-    entries = np.ones(len(rows)), np.arange(rows.start, rows.stop), np.arange(len(rows) + 1)
-    return sp.csr_array(entries, shape=(len(rows), size))
 
 
 class Operator(ABC):
     """A(w) = Σ_k w_k T_k + B, with its rows spread over a team. Every method is collective.
 
-    `terms` yields this rank's rows of each T_k. The `border` B, which makes a Liouvillian
-    invertible, is optional. An operator holds one LU factorisation at a time. It must be
-    closed, which also frees its preconditioners.
+    The border B, if there is one, makes a Liouvillian invertible. An operator must be closed,
+    which also frees its preconditioners.
     """
 
     is_scaled = False
-    """Scaled rows and columns leave it far from antisymmetric, which diagonal ILU assumes."""
+    """Scaled rows and columns leave it far from normal, which the cheaper preconditioners need."""
 
-    def __init__(
-        self, team: Team, size: int, terms: Iterable[sp.csr_array], border: sp.csr_array | None
-    ) -> None:
-        self.team, self.size, self.rows = team, size, team.share(size)
-        self.is_large = size > LARGE_ROWS
-        self._matrices: list[Any] = []
-        self._samples: list[sp.csr_array] = []
-        self._sampled = np.arange(0, len(self.rows), 1 + len(self.rows) // _SAMPLED_ROWS)
-        for term in terms:
-            self._samples.append(term[self._sampled])
-            self._matrices.append(self._store(term))
-            del term  # before the next one is built
-        self.term_count = len(self._matrices)
-        if border is not None:
-            self._matrices.append(self._store(border))
+    def __init__(self, team: Team, size: int, term_count: int) -> None:
+        self.team, self.size, self.rows, self.term_count = team, size, team.share(size), term_count
 
-    def _all_weights(self, weights: np.ndarray, border: bool = True) -> np.ndarray:
-        last = np.full((*weights.shape[:-1], len(self._matrices) - self.term_count), float(border))
-        return np.concatenate([weights, last], axis=-1)
+    @abstractmethod
+    def apply_term(self, index: int, block: np.ndarray, transpose: bool = False) -> np.ndarray: ...
 
-    def _weighted(self, weights: np.ndarray, border: bool = True) -> list[tuple[float, Any]]:
-        pairs = zip(self._all_weights(weights, border).tolist(), self._matrices, strict=True)
-        return [(weight, matrix) for weight, matrix in pairs if weight]
-
-    def apply_term(self, index: int, block: np.ndarray, transpose: bool = False) -> np.ndarray:
-        return self._multiply(self._matrices[index], block, transpose)
-
+    @abstractmethod
     def apply(
         self, weights: np.ndarray, block: np.ndarray, transpose: bool = False, border: bool = True
     ) -> np.ndarray:
         """A(w) @ block."""
-        total = np.zeros_like(block)
-        for weight, matrix in self._weighted(weights, border):
-            total += weight * self._multiply(matrix, block, transpose)
-        return total
-
-    def coupling(self, weights: np.ndarray) -> float:
-        """The typical norm of a row, without the diagonal and the largest entry beside it.
-
-        ILU copes with those two, so this is the size of what it drops.
-        """
-        rows = sp.coo_array(sum(w * s for w, s in zip(weights, self._samples, strict=True)))
-        squares = rows.data**2 * (rows.col != self.rows.start + self._sampled[rows.row])
-        strongest = np.zeros(len(self._sampled))
-        np.maximum.at(strongest, rows.row, squares)
-        total, count = self.team.sum([squares.sum() - strongest.sum(), len(strongest)])
-        return float(np.sqrt(max(total, 0) / count))
-
-    def row_length(self) -> float:
-        """The mean number of entries in a row."""
-        entries, count = self.team.sum([sum(s.nnz for s in self._samples), len(self._sampled)])
-        return float(entries / count)
 
     @cached_property
+    @abstractmethod
     def metric(self) -> np.ndarray:
         """G such that wᵀGw is the mean squared norm of a row of Σ w_k T_k. Collective at first."""
-        products = [[(left * right).sum() for right in self._samples] for left in self._samples]
-        return self.team.sum(products) / self.team.sum(len(self._sampled))
 
     def row_norm(self, weights: np.ndarray) -> float:
         """The root mean square of the norms of the rows of Σ w_k T_k."""
@@ -103,52 +48,12 @@ class Operator(ABC):
         vector = np.random.default_rng(self.rows.start).standard_normal(len(self.rows))
         return vector / self.team.norms(vector)
 
+    @abstractmethod
     def qr(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The thin QR factors of a block."""
-        if block.shape[1] == 1 and (norm := self.team.norms(block)) > 0:
-            return block / norm, norm[None]
-        whole = self.team.concatenate(block)
-        q, r = scipy.linalg.qr(whole, mode="economic", check_finite=False)
-        return q[self.rows.start : self.rows.stop], r
 
     @abstractmethod
-    def _store(self, rows: sp.csr_array) -> Any: ...
-
-    @abstractmethod
-    def _multiply(self, matrix: Any, block: np.ndarray, transpose: bool) -> np.ndarray: ...
-
-    @abstractmethod
-    def factorise(self, weights: np.ndarray, shift: float = 0) -> bool:
-        """Compute the LU factors of A(w) − shift. False if it is singular."""
-
-    @abstractmethod
-    def substitute(self, block: np.ndarray, transpose: bool) -> tuple[np.ndarray, str | None]:
-        """Solve with the LU factors. Also returns the library's reason if that failed."""
-
-    @abstractmethod
-    def precondition(self, weights: np.ndarray, shift: float, fill: int) -> "Preconditioner":
-        """An incomplete LU of A(w) − shift, with the given level of fill."""
-
-    @property
-    def has_batches(self) -> bool:
-        """Whether several points may be iterated at once, on `diagonal_factors`."""
-        return not self.is_scaled and self._triangles.has_few_values
-
-    def diagonal_factors(
-        self, weights: np.ndarray, shifts: np.ndarray, transpose: bool = False
-    ) -> DiagonalFactors:
-        """Diagonal ILU of A(w) − shift, with a column for each row w of `weights`."""
-        return DiagonalFactors(self._triangles, self._all_weights(weights), shifts, transpose)
-
-    @cached_property
-    def _triangles(self) -> Triangles:
-        return Triangles(map(self._csr_arrays, self._matrices), self.team, self.rows)
-
-    @abstractmethod
-    def _csr_arrays(self, matrix: Any) -> tuple[np.ndarray, ...]: ...
-
-    def close(self) -> None:
-        vars(self).pop("_triangles", None)
+    def close(self) -> None: ...
 
     def __enter__(self) -> Self:
         return self
@@ -156,6 +61,14 @@ class Operator(ABC):
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         self.team.confer(error)
         self.close()
+
+
+def gathered_qr(team: Team, size: int, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For one rank, one column or few rows."""
+    if block.shape[1] == 1 and (norm := team.norms(block)) > 0:
+        return block / norm, norm[None]
+    q, r = scipy.linalg.qr(team.concatenate(block), mode="economic", check_finite=False)
+    return q[(rows := team.share(size)).start : rows.stop], r
 
 
 @dataclass(frozen=True)
@@ -169,7 +82,9 @@ class Iteration:
 
 
 class Preconditioner(ABC):
-    """Incomplete factors M, which serve solves at other weights too."""
+    """Factors M of an operator at some `weights`, which serve solves at others too."""
+
+    weights: np.ndarray
 
     @abstractmethod
     def apply(self, vector: np.ndarray) -> np.ndarray:
@@ -202,15 +117,20 @@ class Search:
 class Engine:
     """A library that solves. `world` is the communicator of all ranks, or None.
 
+    `operator` makes a `SparseOperator`, and `gmres` solves with a map on rows of any layout.
+    `has_options` tells whether the user has set any whose name has some text in it.
     `dominant(operator, action, start, search)` gives complex eigenvectors for the largest
     |eigenvalues|, and the reason if none converged. `largest_index` also bounds a rank's non-zeros.
     """
 
     name: str
-    operator: type[Operator]
+    operator: Callable[..., Any]
+    qr: Callable[[Team, int, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    gmres: Callable[[Team, Action, np.ndarray, Iteration], tuple[np.ndarray, int, str | None]]
     dominant: Callable[[Any, Action, np.ndarray, Search], tuple[np.ndarray, str | None]]
     world: Any
     has_lu: bool
+    has_options: Callable[[str], bool]
     largest_index: int
     scalar_bytes: int
     versions: dict[str, str]

@@ -17,8 +17,8 @@ from slepc4py import SLEPc
 
 from ..errors import Error
 from ..parallel import Team
-from .operator import Engine, Operator, Preconditioner, identity_rows
-from .petsc_krylov import DiagonalIlu, LibraryIlu
+from .operator import Engine, Preconditioner, gathered_qr
+from .petsc_krylov import DiagonalIlu, LibraryIlu, gmres
 from .petsc_objects import (
     SCALAR,
     WeightedSum,
@@ -28,12 +28,13 @@ from .petsc_objects import (
     through_vectors,
 )
 from .slepc_eigen import dominant
+from .sparse import SparseOperator, identity_rows
 
 _MUMPS_SINGULAR = -6, -10
 _MUMPS_SHORT_OF_WORKSPACE = -8, -9, -14, -15, -17, -20
 
 
-class PetscOperator(Operator):
+class PetscOperator(SparseOperator):
     """An operator in PETSc matrices, factorised by MUMPS."""
 
     def __init__(
@@ -84,24 +85,7 @@ class PetscOperator(Operator):
             return np.array(image.getDenseArray().real, order="F")
 
     def qr(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        width = block.shape[1]
-        if self.team.size == 1 or width == 1 or self.size // self.team.size < width:
-            return super().qr(block)
-        triangle = PETSc.Mat().createDense((width, width), comm=MPI.COMM_SELF)
-        with destroying(triangle.setUp(), SLEPc.BV().create(self.comm)) as (_, columns):
-            columns.setType(SLEPc.BV.Type.MAT)
-            columns.setSizesFromVec(self._input, width)
-            columns.setOrthogonalization(block=SLEPc.BV.OrthogBlockType.TSQR)
-            columns.setFromOptions()
-            for index in range(width):
-                self._input.array[:] = block[:, index]
-                columns.insertVec(index, self._input)
-            columns.orthogonalize(triangle)
-            result = np.empty(block.shape, order="F")
-            for index in range(width):
-                columns.copyVec(index, self._output)
-                result[:, index] = self._output.array_r.real
-            return result, self.team.broadcast(np.triu(triangle.getDenseArray().real))
+        return _qr(self.team, self.size, block)
 
     def _assemble(self, weights: np.ndarray, shift: float) -> Any:
         """A(w) − shift, in a pattern that is the same for every w and has a whole diagonal."""
@@ -189,6 +173,28 @@ class PetscOperator(Operator):
         super().close()
 
 
+def _qr(team: Team, size: int, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    width = block.shape[1]
+    if team.size == 1 or width == 1 or size // team.size < width:
+        return gathered_qr(team, size, block)
+    triangle = PETSc.Mat().createDense((width, width), comm=MPI.COMM_SELF)
+    vector = PETSc.Vec().createMPI((len(block), size), comm=team.comm)
+    with destroying(SLEPc.BV().create(team.comm), triangle.setUp(), vector) as (columns, *_):
+        columns.setType(SLEPc.BV.Type.MAT)
+        columns.setSizesFromVec(vector, width)
+        columns.setOrthogonalization(block=SLEPc.BV.OrthogBlockType.TSQR)
+        columns.setFromOptions()
+        for index in range(width):
+            vector.array[:] = block[:, index]
+            columns.insertVec(index, vector)
+        columns.orthogonalize(triangle)
+        result = np.empty(block.shape, order="F")
+        for index in range(width):
+            columns.copyVec(index, vector)
+            result[:, index] = vector.array_r.real
+        return result, team.broadcast(np.triu(triangle.getDenseArray().real))
+
+
 def _has_options(kind: str) -> bool:
     return any(kind in name for name in PETSc.Options().getAll())
 
@@ -200,9 +206,12 @@ def _version(numbers: tuple[int, ...]) -> str:
 ENGINE = Engine(
     name="petsc",
     operator=PetscOperator,
+    qr=_qr,
+    gmres=gmres,
     dominant=dominant,
     world=MPI.COMM_WORLD,
     has_lu=PETSc.Sys.hasExternalPackage("mumps"),
+    has_options=_has_options,
     largest_index=int(np.iinfo(PETSc.IntType).max),
     scalar_bytes=np.dtype(SCALAR).itemsize,
     versions={

@@ -1,6 +1,7 @@
 """PETSc's Krylov solvers with two kinds of ILU. Across ranks both are block Jacobi."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,11 @@ from petsc4py import PETSc
 
 from ..parallel import Team
 from .diagonal_ilu import DiagonalFactors
-from .operator import Iteration, Preconditioner
+from .operator import Action, Iteration, Preconditioner
 from .petsc_objects import WeightedSum, default_options, failure_of, through_vectors
 
 
-class _Krylov(Preconditioner):
+class _Krylov:
     """A KSP whose operator is the shell around `context`. `layout` is its local and whole size."""
 
     _bicgstab = "bcgs"
@@ -69,7 +70,7 @@ class _Krylov(Preconditioner):
             self._owned.pop().destroy()
 
 
-class LibraryIlu(_Krylov):
+class LibraryIlu(_Krylov, Preconditioner):
     """PETSc's ILU of the `shifted` matrix. `weighted` gives the matrices of A(w) with weights."""
 
     def __init__(
@@ -104,7 +105,27 @@ class LibraryIlu(_Krylov):
         return self._run(solve, right_side, settings)
 
 
-class DiagonalIlu(_Krylov):
+class _Mapped(_Krylov):
+    """A KSP whose shell applies the preconditioner and the operator in one."""
+
+    def __init__(self, team: Team, action: Action, rows: int) -> None:
+        super().__init__(team.comm or PETSc.COMM_SELF, (rows, int(team.sum(rows))), self)
+        self._action = action
+        self._ksp.setOperators(self._shell)
+        self._ksp.pc.setType("none")
+
+    def mult(self, _: Any, vector: Any, result: Any) -> None:
+        result.array[:] = self._action(vector.array_r.real)
+
+
+def gmres(
+    team: Team, action: Action, right_side: np.ndarray, settings: Iteration
+) -> tuple[np.ndarray, int, str | None]:
+    with closing(_Mapped(team, action, len(right_side))) as solver:
+        return solver._run(solver._ksp.solve, right_side, settings)
+
+
+class DiagonalIlu(_Krylov, Preconditioner):
     """The diagonal ILU in Eisenstat's form: the KSP sees D(D + L)⁻¹A(D + U)⁻¹ and nothing else.
 
     The factors have one column. `all_weights` adds the border's weight.

@@ -10,13 +10,15 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
-from .operator import Action, Engine, Iteration, Operator, Preconditioner, Search
+from ..parallel import Team
+from .operator import Action, Engine, Iteration, Operator, Preconditioner, Search, gathered_qr
+from .sparse import SparseOperator
 
 _DENSE_ROWS, _DENSE_ROW_LENGTH = 6000, 16
 """Small blocks with long rows fill in almost completely, and LAPACK then beats SuperLU."""
 
 
-class ScipyOperator(Operator):
+class ScipyOperator(SparseOperator):
     """An operator in SciPy matrices on one process, factorised by SuperLU."""
 
     _direct: Callable[[np.ndarray, bool], np.ndarray]
@@ -26,6 +28,9 @@ class ScipyOperator(Operator):
 
     def _multiply(self, matrix: Any, block: np.ndarray, transpose: bool) -> np.ndarray:
         return (matrix.T if transpose else matrix) @ block
+
+    def qr(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return gathered_qr(self.team, self.size, block)
 
     def assembled(self, weights: np.ndarray, shift: float = 0) -> sp.csr_array:
         first = -shift * sp.eye_array(self.size, format="csr")
@@ -84,31 +89,38 @@ class ScipyPreconditioner(Preconditioner):
     ) -> tuple[np.ndarray, int, str | None]:
         matrix = self._operator.assembled(weights)
         matrix = matrix.T if transpose else matrix
-        iterations = 0
-
-        def count(_: Any) -> None:
-            nonlocal iterations
-            iterations += 1
-            settings.heartbeat()
-
-        product = spla.LinearOperator(
-            matrix.shape, lambda v: matrix @ self._solve(v, transpose), dtype=float
+        found, iterations, failure = _krylov(
+            Team(), lambda v: matrix @ self._solve(v, transpose), right_side, settings
         )
-        # SciPy's breakdown tests are absolute, so it gets a right side of unit norm.
-        norm = np.linalg.norm(right_side)
-        shared = {"b": right_side / norm, "rtol": settings.target / norm, "callback": count}
-        with np.errstate(all="ignore"):
-            if settings.restart:
-                cycles = 1 + settings.limit // settings.restart
-                cycle = {"restart": settings.restart, "callback_type": "pr_norm"}
-                solution, info = spla.gmres(product, maxiter=cycles, **cycle, **shared)
-            else:
-                solution, info = spla.bicgstab(product, maxiter=settings.limit, **shared)
-        failure = None if info == 0 else "iteration limit" if info > 0 else "breakdown"
-        return norm * self._solve(solution, transpose), iterations, failure
+        return self._solve(found, transpose), iterations, failure
 
     def close(self) -> None:
         del self._solve
+
+
+def _krylov(
+    team: Team, action: Action, right_side: np.ndarray, settings: Iteration
+) -> tuple[np.ndarray, int, str | None]:
+    iterations = 0
+
+    def count(_: Any) -> None:
+        nonlocal iterations
+        iterations += 1
+        settings.heartbeat()
+
+    product = spla.LinearOperator((len(right_side),) * 2, action, dtype=float)
+    # SciPy's breakdown tests are absolute, so it gets a right side of unit norm.
+    norm = np.linalg.norm(right_side)
+    shared = {"b": right_side / norm, "rtol": settings.target / norm, "callback": count}
+    with np.errstate(all="ignore"):
+        if settings.restart:
+            cycles = 1 + settings.limit // settings.restart
+            cycle = {"restart": settings.restart, "callback_type": "pr_norm"}
+            solution, info = spla.gmres(product, maxiter=cycles, **cycle, **shared)
+        else:
+            solution, info = spla.bicgstab(product, maxiter=settings.limit, **shared)
+    failure = None if info == 0 else "iteration limit" if info > 0 else "breakdown"
+    return norm * solution, iterations, failure
 
 
 def _dominant(
@@ -127,9 +139,12 @@ def _dominant(
 ENGINE = Engine(
     name="scipy",
     operator=ScipyOperator,
+    qr=gathered_qr,
+    gmres=_krylov,
     dominant=_dominant,
     world=None,
     has_lu=True,
+    has_options=lambda text: False,
     largest_index=int(np.iinfo(np.int32).max),
     scalar_bytes=8,
     versions={},

@@ -42,9 +42,10 @@ def dominant(
     operator: Any, action: Action, start: np.ndarray, search: Search
 ) -> tuple[np.ndarray, str | None]:
     shell = _Shell(action)
-    matrix = PETSc.Mat().createPython((operator.layout,) * 2, shell, comm=operator.comm)
+    comm, layout = operator.team.comm or PETSc.COMM_SELF, (len(operator.rows), operator.size)
+    matrix = PETSc.Mat().createPython((layout, layout), shell, comm=comm)
     matrix.setUp()
-    with destroying(SLEPc.EPS().create(operator.comm), matrix, *matrix.createVecs()) as held:
+    with destroying(SLEPc.EPS().create(comm), matrix, *matrix.createVecs()) as held:
         solver, _, real, imaginary = held
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .operator import Operator
+from .sparse import SparseOperator
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,7 @@ class Solver(ABC):
 class DirectSolver(Solver):
     """One LU factorisation a point serves any number of right sides."""
 
+    operator: SparseOperator
     is_direct = True
     _is_regular = False
 

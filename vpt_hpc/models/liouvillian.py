@@ -81,7 +81,7 @@ class Liouvillian(Family):
         terms = lindblad_terms(model, coefficients, all_rates, HERMITIAN)
         self.surely_unique = surely_unique(model, all_rates, count)
         for term, rates in zip(model._jumps, all_rates, strict=True):
-            strength = max((_strength(jump) for _, jump in term.operator.pieces), default=0)
+            strength = max((slowest_decay(jump) for _, jump in term.operator.pieces), default=0)
             damping = np.maximum(damping, rates * strength)
         sizes = (abs(term.weights).max() * largest(m) for term in terms for _, m in term.pieces)
         damped = damping[damping > 0]
@@ -167,7 +167,7 @@ def _rates(term: Term, values: Values, count: int) -> np.ndarray:
     return rates.real
 
 
-def _strength(jump: sp.csr_array) -> float:
+def slowest_decay(jump: sp.csr_array) -> float:
     """The slowest decay out of a level that is not nearly dark: 1 for σ⁻ and for a."""
     decay = (abs(jump) ** 2).sum(axis=0)
     return float(decay[decay >= decay.max() / len(decay)].min())

@@ -56,15 +56,15 @@ class Purity:
 
 @dataclass(frozen=True, eq=False)
 class Entropy:
-    """−Tr ρ ln ρ, which needs the whole density matrix."""
+    """−Tr ρ ln ρ, which needs the eigenvalues of the density matrix."""
 
     @staticmethod
-    def of(state: np.ndarray) -> tuple[float, float]:
-        """The value, and the norm of its gradient."""
-        populations = np.linalg.eigvalsh(state)
+    def of(populations: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+        """The value and the norm of its gradient, for eigenvalues that each occur some times."""
         logarithms = np.log(np.maximum(populations, np.finfo(float).eps))
-        value = -np.maximum(populations, 0) @ logarithms
-        return float(value), float(np.linalg.norm(logarithms - logarithms.mean()))
+        value = -(counts * np.maximum(populations, 0)) @ logarithms
+        spread = logarithms - np.average(logarithms, weights=counts)
+        return float(value), float(np.sqrt(counts @ spread**2))
 
 
 @dataclass(frozen=True, eq=False)

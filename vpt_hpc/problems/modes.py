@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from math import prod
+from typing import Any
 
 import numpy as np
 
 from ..linalg.solvers import Solver
 from ..models.liouvillian import Liouvillian
-from ..representations import all_sectors
+from ..representations import all_sectors, in_blocks
 from ..representations.protocol import Basis, LabelledSector
 from ..runtime.driver import Context, Run, running
 from ..runtime.grid import Grid
 from ..runtime.options import Options
-from ..runtime.plan import Plan, Resources, make_plan
+from ..runtime.plan import Plan, Resources, choose
 from ..runtime.table import Reason, Rows, Table
 from ..runtime.workload import Workload
 from ..variational import geometry
@@ -50,13 +52,16 @@ def prepare_modes(
 ) -> ModeTask:
     sectors = all_sectors(liouvillian, options.symmetry)
     solved = sorted({labelled.origin for labelled in sectors})
-    largest = max((labelled.sector for labelled in sectors), key=lambda sector: sector.size)
+    largest: Any = max((labelled.sector for labelled in sectors), key=lambda sector: sector.size)
     point_bytes = 300 + 150 * len(sectors) // len(solved)
     work = Workload(grid.count * len(solved), liouvillian.directions, WORK_VECTORS, point_bytes)
     work = replace(work, follows_modes=True, inverts=modulus)
     method = "pointwise" if options.method == "pointwise" or grid.count == 1 else "multipoint"
     planned = replace(options, method=method, order=None)
-    plan = make_plan(largest, largest.costs(liouvillian), work, planned, resources)
+    forms = largest, partial(in_blocks, largest)
+    chosen, _, _, plan = choose(*forms, liouvillian, lambda *_: work, planned, resources)
+    for index in solved if chosen is not largest else ():
+        sectors[index] = replace(sectors[index], sector=in_blocks(sectors[index].sector))
     return ModeTask(grid, liouvillian, sectors, solved, options, plan, modulus, keep_modes)
 
 
@@ -124,9 +129,9 @@ def _solve_sector(
 ) -> None:
     task, rows, team = table.task, first + points, solver.operator.team
     liouvillian, tol, rtol = task.liouvillian, task.options.tol, task.options.rtol
-    trace, own = None, solver.operator.rows
-    for whole in basis.traces():
-        trace = whole[own.start : own.stop] / np.linalg.norm(whole)
+    trace = None
+    for own in basis.traces(solver.operator.rows):
+        trace = own / team.norms(own)
 
     def on_slowest(point: int, mode: RitzPair) -> None:
         row = first + point

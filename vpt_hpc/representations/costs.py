@@ -1,8 +1,11 @@
 """Estimates of time and memory, from counting alone. The constants are fits to measured runs."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ..linalg import engine
+from ..machine import matrix_bytes
 
 INTERPRETER_BYTES = 300 << 20
 _FLOPS_A_SECOND = 3e10
@@ -14,34 +17,81 @@ _GHOSTS_A_ROW = 8
 
 
 @dataclass(frozen=True)
-class Costs:
-    """Sizes of one sector's matrix and of its LU factors."""
+class Costs(ABC):
+    """What the planner asks of a sector, which some `solvers` can take. Times are on one core."""
 
     unknowns: int
     nonzeros: float
+
+    solvers: ClassVar[tuple[str, ...]]
+
+    @property
+    @abstractmethod
+    def build_seconds(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def spectrum_seconds(self) -> float:
+        """For the eigenvalues of one state."""
+
+    @property
+    @abstractmethod
+    def spectrum_bytes(self) -> float: ...
+
+    @abstractmethod
+    def seconds(self, linear: str) -> float:
+        """For one solve from nothing."""
+
+    @abstractmethod
+    def solver_bytes(self, linear: str, ranks: int) -> float:
+        """What each of `ranks` needs for the terms, the factors and work vectors."""
+
+    @abstractmethod
+    def useful_ranks(self, linear: str) -> int:
+        """How many can share one solve and all be busy."""
+
+    def vector_bytes(self, ranks: int) -> float:
+        return 8 * self.unknowns / ranks
+
+
+@dataclass(frozen=True)
+class SparseCosts(Costs):
+    """Sizes of one sector's matrix and of its LU factors, for a model of some `states`."""
+
     factor_entries: float
     factor_flops: float
     iterations: int
     bandwidth: float
+    states: int
+
+    solvers = "lu", "ilu"
 
     @property
-    def lu_seconds(self) -> float:
-        return self.factor_flops / _FLOPS_A_SECOND
+    def build_seconds(self) -> float:
+        return 2e-7 * self.nonzeros
+
+    @property
+    def spectrum_seconds(self) -> float:
+        return 5e-10 * self.states**2 * (self.states + 300.0)
+
+    @property
+    def spectrum_bytes(self) -> float:
+        return matrix_bytes([self.states])
 
     @property
     def banded_seconds(self) -> float:
         """For one point of a batch, with its error estimates."""
         return self.unknowns * (2.5e-7 + 2e-8 * self.bandwidth + 1.2e-9 * self.bandwidth**2)
 
-    @property
-    def ilu_seconds(self) -> float:
+    def seconds(self, linear: str) -> float:
+        if linear == "lu":
+            return self.factor_flops / _FLOPS_A_SECOND
         return self.iterations * self.nonzeros * _SECONDS_AN_ENTRY
 
-    def vector_bytes(self, ranks: int) -> float:
-        return 8 * self.unknowns / ranks
+    def useful_ranks(self, linear: str) -> int:
+        return max(1, self.unknowns // (40_000 if linear == "ilu" else 5000))
 
     def solver_bytes(self, linear: str, ranks: int) -> float:
-        """What each of `ranks` needs for the terms, their sum, its factors and work vectors."""
         is_wide = max(engine().largest_index, self.unknowns) >= 1 << 31
         scalar, index = engine().scalar_bytes, 8 if is_wide else 4
         matrix = self.nonzeros * (scalar + index)

@@ -79,20 +79,26 @@ class Basis(Protocol):
     ) -> ScalableFamily:
         """The same, to be used in scaled unknowns."""
 
+    def private_operator(self, family: Family) -> Operator:
+        """The terms in this process alone, with no border and nothing to close."""
+
     def matrices(self, family: Family) -> list[sp.csr_array]:
         """The family's terms in full, for a small model."""
 
-    def source(self, source: Source, steady: "Basis", rows: range) -> sp.csr_array:
-        """Some rows of the map from vectors of `steady` to Sρ."""
+    def source(self, source: Source, steady: "Basis", rows: range) -> Any:
+        """Some rows of the map from vectors of `steady` to Sρ, to be used with `@`."""
 
-    def traces(self) -> np.ndarray:
-        """Rows for the real and the imaginary part of the trace, where these can be non-zero."""
+    def traces(self, rows: range | None = None) -> np.ndarray:
+        """The real and the imaginary part of the trace, where these can be non-zero, as rows."""
 
     def functional(self, operator: LocalSum, rows: range) -> np.ndarray:
         """Some rows of the complex f with Tr(Oρ) = f·ρ. O need not be symmetric."""
 
     def populations(self, sites: Sites) -> sp.csr_array:
         """The functionals of the levels of some sites, as rows."""
+
+    def eigenvalues(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of a state, and how often each occurs. Some that are zero may be left out."""
 
     def to_matrix(self, vector: np.ndarray, sites: Sequence[int] | None = None) -> np.ndarray:
         """The operator on the whole system, or its partial trace on some sites."""

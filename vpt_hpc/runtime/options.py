@@ -12,7 +12,7 @@ from ..variational.series import Order
 
 _CHOICES = {
     "method": ["auto", "multipoint", "vpt", "pt", "pointwise"],
-    "linear": ["auto", "lu", "ilu"],
+    "linear": ["auto", "lu", "ilu", "no_jump"],
 }
 
 

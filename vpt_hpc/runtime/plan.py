@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from ..errors import InputError, TooLargeError
 from ..linalg import engine
-from ..linalg.iterative import IterativeSolver
+from ..linalg.blocks.no_jump import NoJumpSolver
+from ..linalg.ilu import IluSolver
 from ..linalg.null_vectors import LEAST_BATCH
-from ..linalg.operator import Operator
 from ..linalg.solvers import DirectSolver, Solver
 from ..machine import format_size, node_memory
+from ..models.liouvillian import Family
 from ..parallel import Team
-from ..representations.costs import INTERPRETER_BYTES, Costs
+from ..representations.costs import INTERPRETER_BYTES, Costs, SparseCosts
 from ..representations.protocol import Sector
 from ..variational.covering import Budget
 from ..variational.eigensolvers import KRYLOV_VECTORS
@@ -19,11 +21,12 @@ from ..variational.series import Order
 from .options import Options
 from .workload import Workload
 
-_ROWS_WORTH_A_RANK = 40_000
 _MAX_RANKS_FOR_SPEED = 8
 """Block Jacobi needs twice the iterations with 8 blocks, so only memory justifies more."""
 _ANCHOR_SECONDS, _POINT_SECONDS = 3e-3, 1e-4
 """What a sparse solve costs beside its factors, and a point in a reduced basis."""
+_QUICK_SECONDS = 0.05
+"""No solve in blocks is much faster, so finding them would be wasted."""
 _MAX_BANDED, _IDLE_POINTS = 2000, 7
 _REFINING = 1.5
 """Small values can make a sparse sweep several times dearer, and cost a batch nothing."""
@@ -72,10 +75,11 @@ class Plan:
     def is_direct(self) -> bool:
         return self.linear == "lu"
 
-    def solver(self, operator: Operator, heartbeat: Callable[[], None] = lambda: None) -> Solver:
+    def solver(self, operator: Any, heartbeat: Callable[[], None] = lambda: None) -> Solver:
         if self.is_direct:
             return DirectSolver(operator, heartbeat)
-        return IterativeSolver(operator, heartbeat, self.spare_vectors)
+        kind = IluSolver if self.linear == "ilu" else NoJumpSolver
+        return kind(operator, heartbeat, self.spare_vectors)
 
     def has_room(self, planned: Costs, other: Costs, ranks: int) -> bool:
         """Whether another operator fits in place of the planned one, with a copy to scale from."""
@@ -92,6 +96,68 @@ def with_cheapest_derivatives(options: Options, linear: str, anchors: int, point
     return options
 
 
+class Choice(NamedTuple):
+    """A sector in the form that is to be solved, with its work and the plan for that."""
+
+    sector: Sector
+    costs: Costs
+    work: Workload
+    plan: Plan
+
+
+def choose(
+    sparse: Sector,
+    in_blocks: Callable[[], Sector],
+    family: Family,
+    work_in: Callable[[Sector, Costs], Workload],
+    options: Options,
+    resources: Resources,
+) -> Choice:
+    """The faster of a sector's two forms that fits. The blocks are only made if they may be it."""
+    wants_matrices = engine().has_options("pc_")
+    if options.linear == "no_jump" and wants_matrices:
+        raise InputError('A pc_ option of PETSC_OPTIONS needs a matrix. Use linear = "ilu".')
+    is_open = options.linear == "auto" and not wants_matrices
+    forms = (
+        [in_blocks] if options.linear == "no_jump" else [lambda: sparse, in_blocks][: 1 + is_open]
+    )
+    found: list[Choice] = []
+    refusals = []
+    for form in forms:
+        if found and _is_quick(found[0]):
+            break
+        try:
+            sector = form()
+            work = work_in(sector, costs := sector.costs(family))
+            found.append(
+                Choice(sector, costs, work, make_plan(sector, costs, work, options, resources))
+            )
+        except TooLargeError as error:
+            refusals.append(error)
+    if not found:
+        raise min(refusals, key=lambda error: error.needs)
+    return min(found, key=_seconds)
+
+
+def _is_quick(choice: Choice) -> bool:
+    is_small = choice.costs.seconds(choice.plan.linear) < _QUICK_SECONDS
+    spectra = choice.work.takes_spectra * choice.work.points * choice.costs.spectrum_seconds
+    return (choice.plan.is_banded or is_small) and spectra < 1
+
+
+def _seconds(choice: Choice) -> float:
+    """Roughly, and without the reduced solves, which any form has."""
+    _, costs, work, plan = choice
+    anchors = work.points if plan.method == "pointwise" else min(work.points, 12**work.directions)
+    each = costs.seconds(plan.linear)
+    if plan.is_direct:  # the series of one anchor is worth a few iterative ones
+        anchors = max(1, anchors // 2)
+    if work.follows_modes:  # by products, which a sparse matrix makes cheaply
+        each = costs.seconds(costs.solvers[-1]) * (1 if isinstance(costs, SparseCosts) else 10)
+    spectra = work.takes_spectra * work.points * costs.spectrum_seconds
+    return costs.build_seconds + anchors * each + spectra
+
+
 def make_plan(
     sector: Sector, costs: Costs, work: Workload, options: Options, resources: Resources
 ) -> Plan:
@@ -103,7 +169,7 @@ def make_plan(
             "ranks. Lower it, or start more with mpirun."
         )
     held = work.points * work.point_bytes + work.rank_bytes + work.spread_bytes / resources.ranks
-    if _prefers_batches(costs, work, options):
+    if isinstance(costs, SparseCosts) and _prefers_batches(costs, work, options):
         memory = INTERPRETER_BYTES + 24 * LEAST_BATCH * costs.unknowns * costs.bandwidth
         if (memory := memory + held + work.group_bytes) <= limit:
             budget = Budget(1, 1, 0)
@@ -124,7 +190,7 @@ def make_plan(
                 sector.check_size()
                 _check_indices(costs, work, ranks, resources.any_indices)
                 taken = 0
-                if (method, is_direct, budget.series) == ("multipoint", False, 1):
+                if (method, linear, budget.series) == ("multipoint", "ilu", 1):
                     batch = _batch(costs, work, (room - usual) // costs.batch_vectors(ranks))
                     taken = costs.batch_vectors(ranks) * (batch - 1)
                     budget = work.budget(method, order, False, room - taken)[0]
@@ -133,11 +199,12 @@ def make_plan(
                 return Plan(method, linear, order, budget, groups, memory, limit, room - usual)
             needs.append((fixed + least * vector, ranks, linear))
     memory, ranks, linear = min(needs)
-    remedy = 'Use linear = "ilu"' if options.linear == "lu" else "Use more nodes"
+    remedy = 'Use linear = "auto"' if options.linear == "lu" else "Use more nodes"
     raise TooLargeError(
         f"{costs.unknowns:,} unknowns need {format_size(memory)} a rank with {linear.upper()} on "
         f"{ranks} rank(s), and the limit is {format_size(limit)} a rank. "
-        f"{work.remedy}{remedy}, more memory, or a smaller model or grid."
+        f"{work.remedy}{remedy}, more memory, or a smaller model or grid.",
+        memory,
     )
 
 
@@ -150,13 +217,13 @@ def _method(work: Workload, options: Options, linear: str) -> str:
     return "pointwise" if work.points == 1 and options.order is None else "multipoint"
 
 
-def _prefers_batches(costs: Costs, work: Workload, options: Options) -> bool:
+def _prefers_batches(costs: SparseCosts, work: Workload, options: Options) -> bool:
     """Whether banded solves at every point beat the sparse solver, with or without a basis."""
     is_open = options.order is None and (options.ranks_per_group or 1) == 1
     is_open &= options.linear in ("auto", "lu")
     if not work.may_be_banded or not is_open or options.method not in ("auto", "pointwise"):
         return False
-    anchor = _ANCHOR_SECONDS + costs.lu_seconds
+    anchor = _ANCHOR_SECONDS + costs.seconds("lu")
     others = work.points * anchor
     if options.method == "auto":
         anchors = 10 * 4 ** min(work.directions, 3)
@@ -166,6 +233,8 @@ def _prefers_batches(costs: Costs, work: Workload, options: Options) -> bool:
 
 
 def _solvers_to_try(costs: Costs, work: Workload, options: Options) -> list[str]:
+    if len(costs.solvers) == 1:
+        return list(costs.solvers)
     if not work.inverts:
         return ["ilu"]  # which builds no factors until it solves
     if options.linear == "lu" and not engine().has_lu:
@@ -173,7 +242,7 @@ def _solvers_to_try(costs: Costs, work: Workload, options: Options) -> list[str]
     if options.linear != "auto":
         return [options.linear]
     # The series of one LU anchor is worth a few iterative anchors, each cheaper than a cold solve.
-    is_cheap = costs.lu_seconds < max(0.01, 2 * costs.ilu_seconds)
+    is_cheap = costs.seconds("lu") < max(0.01, 2 * costs.seconds("ilu"))
     return ["lu", "ilu"] if is_cheap and engine().has_lu else ["ilu"]
 
 
@@ -183,9 +252,9 @@ def _group_sizes(
     """The fastest size first, then larger ones, which need less memory a rank."""
     if options.ranks_per_group:
         return [options.ranks_per_group]
-    useful = max(1, costs.unknowns // (_ROWS_WORTH_A_RANK if linear == "ilu" else 5000))
+    useful = costs.useful_ranks(linear)
     # Each group pays for its own anchors, so a large matrix is better shared than the grid.
-    shared = min(useful, _MAX_RANKS_FOR_SPEED) if linear == "ilu" else 1
+    shared = {"lu": 1, "ilu": min(useful, _MAX_RANKS_FOR_SPEED)}.get(linear, useful)
     sizes = [min(ranks, max(shared, min(useful, ranks // work.points)))]
     while sizes[-1] < ranks:
         sizes.append(min(ranks, 2 * sizes[-1]))
@@ -201,7 +270,13 @@ def _batch(costs: Costs, work: Workload, spare: int) -> int:
 
 
 def _check_indices(costs: Costs, work: Workload, ranks: int, any_indices: bool) -> None:
-    entries = max(costs.nonzeros, work.follows_modes * KRYLOV_VECTORS * costs.unknowns) / ranks
+    entries = (
+        max(
+            costs.nonzeros * isinstance(costs, SparseCosts),
+            work.follows_modes * KRYLOV_VECTORS * costs.unknowns,
+        )
+        / ranks
+    )
     largest = engine().largest_index
     if not any_indices and max(costs.unknowns, entries) > largest:
         other = "" if costs.unknowns > largest else ", or more ranks in a group"

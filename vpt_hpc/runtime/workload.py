@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError, TooLargeError
-from ..representations.costs import Costs
+from ..representations.costs import Costs, SparseCosts
 from ..variational.covering import Budget
 from ..variational.series import Order, series_size
 
@@ -42,6 +42,7 @@ class Workload:
     may_be_banded: bool = False
     follows_modes: bool = False
     inverts: bool = True
+    takes_spectra: bool = False
     remedy: str = ""
 
     @property
@@ -58,7 +59,9 @@ class Workload:
         is_iterative = method == "multipoint" and not is_direct
         if method == "pointwise" or self.follows_modes or is_iterative:
             return 0
-        by_cost = 3.2 * np.sqrt(costs.factor_flops / (2 * costs.factor_entries))
+        by_cost = float(_USUAL_SERIES)
+        if isinstance(costs, SparseCosts):
+            by_cost = 3.2 * np.sqrt(costs.factor_flops / (2 * costs.factor_entries))
         wanted = np.clip(by_cost, _USUAL_SERIES, 170) if is_direct else _USUAL_SERIES
         # Where an LU costs few solves, many short series make a smaller basis than a few long ones.
         if method == "multipoint" and self.directions > 1 and by_cost < _USUAL_SERIES:

@@ -8,10 +8,8 @@ import numpy as np
 import scipy.linalg
 
 from ...errors import InputError, SolveError, unknown_name
-from ...linalg import scipy_engine
 from ...linalg.operator import Operator
 from ...models.model import Model, needed_parameters
-from ...parallel import Team
 from ...problems.steady.problem import SteadyProblem
 from ...problems.steady.task import grid_for, prepare
 from ...runtime.driver import Context, running
@@ -64,9 +62,7 @@ class Neighbourhood:
 
     @cached_property
     def operator(self) -> Operator:
-        """The terms in this process alone, which leaves nothing to close."""
-        terms = self.task.sector.basis.matrices(self.task.liouvillian)
-        return scipy_engine.ENGINE.operator(Team(), self.task.sector.size, terms, None)
+        return self.task.sector.basis.private_operator(self.task.liouvillian)
 
     def subspace(self, blocks: list[np.ndarray]) -> Subspace:
         trace = self.task.sector.basis.traces().T

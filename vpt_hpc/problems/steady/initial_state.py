@@ -11,14 +11,13 @@ from ...machine import require_memory
 from ...models.model import Model
 from ...models.operators import is_qobj
 from ...representations import steady_sector
-from ...representations.protocol import Sector
 
 _CLOSE = 1e-10
 
 
 def place_initial_state(
-    given: Any, model: Model, sector: Sector, may_drop_symmetry: bool
-) -> tuple[Sector, np.ndarray]:
+    given: Any, model: Model, sector: Any, may_drop_symmetry: bool
+) -> tuple[Any, np.ndarray]:
     """A sector that holds a ket or density matrix, and the latter."""
     size = prod(sector.dims)
     require_memory(128 * size**2, "initial_state", "Leave it out, or use a smaller model.")

@@ -1,6 +1,7 @@
 """Reading the sizes of observables, and functions of the density matrix, off states."""
 
 from copy import copy
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -136,14 +137,15 @@ class Reader:
 
     def _functions(self, point: int, vector: np.ndarray, errors: Any, norm: float) -> list[Any]:
         """Each real function's value, and its error over the state's, which has that `norm`."""
-        task, state, found = self.task, self.basis.to_matrix(vector), list[Any]()
+        task, found = self.task, list[Any]()
+        whole = cache(partial(self.basis.to_matrix, vector))
         for kind in task.readout.spectral:
             if isinstance(kind, Entropy):
-                entropy, gradient = kind.of(state)
-                found.append([entropy, gradient + 10 * EPS * len(state) / norm])
+                entropy, gradient = kind.of(*(spectrum := self.basis.eigenvalues(vector)))
+                found.append([entropy, gradient + 10 * EPS * spectrum[1].sum() / norm])
                 continue
             at = {name: task.grid.values[name][point] for name in kind.parameters}
-            matrices, model = (state, self._perturbed(state, errors)), task.liouvillian.model
+            matrices, model = (whole(), self._perturbed(whole(), errors)), task.liouvillian.model
             value, other = (of_state(kind, model, matrix, at) for matrix in matrices)
             error = abs(other - value) + 4 * EPS * abs(value)
             found += [value.real, error / norm], [value.imag, 0]

@@ -57,10 +57,10 @@ class Readout:
         return StateTable(count, self.count, self.spectral_count, vector_size, len(self.measured))
 
     def functionals(self, basis: Basis, rows: range) -> np.ndarray:
-        columns = [basis.traces()[0, rows.start : rows.stop]]
+        columns = [basis.traces(rows)[0]]
         for expectation in self._expectations:
             column = basis.functional(expectation.operator.total(), rows)
-            columns += [column.real] if expectation.is_real else [column.real, column.imag]
+            columns += [column.real.copy()] if expectation.is_real else [column.real, column.imag]
         return np.array(columns).T
 
     def expectation(self, kind: Expectation, readouts: np.ndarray) -> np.ndarray:

@@ -1,23 +1,24 @@
 """A sweep that has been checked and planned. Nothing large is allocated until it runs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError, unknown_name
-from ...machine import matrix_bytes, require_matrices
+from ...machine import matrix_bytes, require_matrices, require_memory
 from ...models.formulas import trial
 from ...models.liouvillian import Liouvillian
 from ...models.model import Model, needed_parameters, select_observables
 from ...models.observables import (
+    Entropy,
     Formula,
     Listed,
     Observable,
-    OfMatrix,
     StateFunction,
     Susceptibility,
     leaves_of,
@@ -25,12 +26,12 @@ from ...models.observables import (
     walk,
 )
 from ...models.partials import Partials
-from ...representations import steady_sector
+from ...representations import in_blocks, steady_sector, with_charges
 from ...representations.costs import Costs
 from ...representations.protocol import Sector
 from ...runtime.grid import Grid, make_grid
 from ...runtime.options import Options
-from ...runtime.plan import Plan, Resources, make_plan
+from ...runtime.plan import Plan, Resources, choose
 from ...runtime.result import RESERVED_NAMES, refuse_clashes
 from ...runtime.workload import Workload
 from .initial_state import place_initial_state
@@ -72,7 +73,7 @@ class Task:
 
     def measuring(self, observables: Mapping[str, Observable], grid: Grid | None = None) -> "Task":
         """The same with other observables, at other points if given, and keeping no vectors."""
-        _require_matrices_for(observables, self.sector)
+        _require_matrices_for(observables, self.sector, self.costs)
         readout = Readout(self.liouvillian.model, self.sector, observables)
         return replace(self, grid=grid or self.grid, readout=readout, keeps_vectors=False)
 
@@ -115,41 +116,60 @@ def prepare(
     liouvillian = Liouvillian(model, grid.values, grid.count)
     partials = Partials(liouvillian, grid.values, wrt) if wrt else None
     # A derivative has only the symmetry that ∂L shares with L.
-    sector = steady_sector(model, options.symmetry, liouvillian, *filter(None, [partials]))
-    is_auto = isinstance(options.symmetry, str) and options.symmetry == "auto"
-    if is_auto and hides_steady_states(sector, liouvillian, grid):
-        sector = steady_sector(model, "none")
-    if initial_state is not None:
-        sector, initial_state = place_initial_state(initial_state, model, sector, is_auto)
-    readout = Readout(model, sector, selected)
-    _require_matrices_for(selected, sector)
+    families = [liouvillian, *filter(None, [partials])]
+    sparse, blocks, initial_state = steady_forms(families, grid, options, initial_state)
+    readout = Readout(model, sparse, selected)
+    _require_matrices_for(selected, sparse, None)
     for kind in selected.values():  # so that a mistake shows before anything is solved
         if any(isinstance(part, Formula | StateFunction) for part in walk([kind])):
             trial(kind, model, grid.at(np.zeros(1, int)).values)
     hold_states |= any(isinstance(leaf, Susceptibility) for leaf in leaves_of(selected.values()))
-
-    costs, terms = sector.costs(liouvillian), len(partials.mixing) if partials else 0
+    terms = len(partials.mixing) if partials else 0
     kinds = 1 + max(terms, len(wrt))
-    work = Workload(
-        grid.count,
-        liouvillian.directions,
-        # The matrices of ∂L count as vectors.
-        readout.count + bool(wrt) * (int(1.5 * costs.nonzeros / costs.unknowns) + 6 * kinds),
-        200 + kinds * (64 * readout.count + 16 * sector.size * keep_vectors),
-        group_bytes=matrix_bytes(sector.dims) * bool(readout.spectral),
-        spread_bytes=16 * sector.size * grid.count * hold_states,
-        derivatives=len(wrt),
-        partial_terms=terms,
-        is_steady=not wrt,
-        may_be_banded=may_be_banded and initial_state is None and not hold_states,
-    )
+
+    def work_in(sector: Sector, costs: Costs) -> Workload:
+        return Workload(
+            grid.count,
+            liouvillian.directions,
+            # The matrices of ∂L count as vectors.
+            readout.count + bool(wrt) * (int(1.5 * costs.nonzeros / costs.unknowns) + 6 * kinds),
+            200 + kinds * (64 * readout.count + 16 * sector.size * keep_vectors),
+            group_bytes=_require_matrices_for(selected, sector, costs),
+            spread_bytes=16 * sector.size * grid.count * hold_states,
+            derivatives=len(wrt),
+            partial_terms=terms,
+            is_steady=not wrt,
+            may_be_banded=may_be_banded and initial_state is None and not hold_states,
+            takes_spectra=any(isinstance(kind, Entropy) for kind in readout.spectral),
+        )
+
     # Whoever gives an initial state expects degenerate points, and only a full solve sees them all.
     is_open = options.method == "auto" and options.order is None
     needs_full = is_open and initial_state is not None and not liouvillian.surely_unique.all()
     planned = replace(options, method="pointwise") if needs_full else options
-    plan = make_plan(sector, costs, work, planned, resources)
+    sector, costs, work, plan = choose(sparse, blocks, liouvillian, work_in, planned, resources)
     kept = keep_vectors, hold_states, initial_state
     return Task(grid, liouvillian, partials, sector, readout, options, costs, work, plan, *kept)
+
+
+def steady_forms(
+    families: list[Any], grid: Grid, options: Options, initial_state: Any = None
+) -> tuple[Sector, Callable[[], Sector], Any]:
+    """The sector of a Liouvillian and its derivatives, the same in blocks, and the initial state."""
+    liouvillian, model = families[0], families[0].model
+    plain = steady_sector(model, options.symmetry, *families)
+    is_auto = isinstance(options.symmetry, str) and options.symmetry == "auto"
+    # An initial state may have coherences between charges, and keep them.
+    uses_charges = is_auto and initial_state is None
+    sparse: Sector = with_charges(plain, *families) if uses_charges else plain
+    is_cut = sparse.size < prod(sparse.dims) ** 2 or options.linear == "no_jump"
+    if is_auto and is_cut and hides_steady_states(liouvillian, grid):
+        sparse = plain = steady_sector(model, "none")
+        uses_charges = False
+    if initial_state is not None:
+        plain, initial_state = place_initial_state(initial_state, model, plain, is_auto)
+        sparse = plain
+    return sparse, partial(in_blocks, plain, *families * uses_charges), initial_state
 
 
 def checked_model(model: Any) -> Model:
@@ -173,10 +193,21 @@ def grid_for(model: Model, parameters: Any, observables: Mapping[str, Observable
     return grid
 
 
-def _require_matrices_for(observables: Mapping[str, Observable], sector: Sector) -> None:
+def _require_matrices_for(
+    observables: Mapping[str, Observable], sector: Sector, costs: Costs | None
+) -> float:
+    """The most bytes that a function of the density matrix takes. Entropy counts with `costs`."""
+    most = 0.0
     for name, kind in observables.items():
-        if any(isinstance(leaf, OfMatrix) for leaf in leaves_of([kind])):
-            require_matrices(sector.dims, f"Observable {name!r}")
+        for leaf in leaves_of([kind]):
+            if isinstance(leaf, StateFunction):
+                require_matrices(sector.dims, f"Observable {name!r}")
+                most = max(most, matrix_bytes(sector.dims))
+            elif isinstance(leaf, Entropy) and costs:
+                remedy = 'Use linear = "no_jump", which finds it block by block, or leave it out.'
+                require_memory(costs.spectrum_bytes, f"Observable {name!r}", remedy)
+                most = max(most, costs.spectrum_bytes)
+    return most
 
 
 def check_result_names(observables: Mapping[str, Any], grid: Grid) -> None:

@@ -7,18 +7,17 @@ from scipy.linalg import lapack
 
 from ...models.liouvillian import Liouvillian
 from ...representations import steady_sector
-from ...representations.protocol import Sector
 from ...runtime.grid import Grid
 from ...variational.error_control import check_points
 
 _DENSE_ROWS = 1600
 
 
-def hides_steady_states(sector: Sector, liouvillian: Liouvillian, grid: Grid) -> bool:
+def hides_steady_states(liouvillian: Liouvillian, grid: Grid) -> bool:
     """Whether a small model has several steady states at a check point, in whichever sectors."""
     is_sure = liouvillian.surely_unique | (liouvillian.damping == 0)
-    size = prod(sector.dims) ** 2
-    if is_sure.all() or not sector.size < size <= _DENSE_ROWS:
+    size = prod(liouvillian.dims) ** 2
+    if is_sure.all() or size > _DENSE_ROWS:
         return False
     whole = steady_sector(liouvillian.model, "none").basis
     terms, trace = whole.matrices(liouvillian), whole.traces()

@@ -11,9 +11,10 @@ from symmetry import basis as strings
 from symmetry.local import LocalSum, Sites
 from symmetry.real_form import RealForm
 
-from ...linalg import engine
-from ...linalg.operator import Operator, identity_rows
-from ...linalg.scalable import ScalableFamily
+from ...linalg import engine, scipy_engine
+from ...linalg.operator import Operator
+from ...linalg.scalable import ScalableFamily, ScalableMatrices
+from ...linalg.sparse import identity_rows
 from ...models.liouvillian import Family, Source
 from ...parallel import Team
 from ..protocol import Basis, Sector
@@ -56,7 +57,10 @@ class OrbitBasis:
         self, family: Family, team: Team, shift: complex = 0, is_bordered: bool = True
     ) -> ScalableFamily:
         terms = list(self._terms(family, team.share(self.sector.size), shift))
-        return ScalableFamily(team, terms, self.traces()[: 2 * is_bordered])
+        return ScalableMatrices(team, terms, self.traces()[: 2 * is_bordered])
+
+    def private_operator(self, family: Family) -> Operator:
+        return scipy_engine.ScipyOperator(Team(), self.sector.size, self.matrices(family), None)
 
     def matrices(self, family: Family) -> list[sp.csr_array]:
         return list(self._terms(family, range(self.sector.size)))
@@ -74,10 +78,11 @@ class OrbitBasis:
     def _trace(self) -> sp.csr_array:
         return self._traced((), [])
 
-    def traces(self) -> np.ndarray:
+    def traces(self, rows: range | None = None) -> np.ndarray:
+        rows = range(self.sector.size) if rows is None else rows
         if not self.sector.has_trace:
-            return np.zeros((0, self.sector.size))
-        trace = self._form.functional(self._trace().toarray()[0])
+            return np.zeros((0, len(rows)))
+        trace = self._form.functional(self._trace().toarray()[0])[rows.start : rows.stop]
         return np.array([trace.real, trace.imag] if self._form.is_doubled else [trace])
 
     def functional(self, operator: LocalSum, rows: range) -> np.ndarray:
@@ -102,6 +107,10 @@ class OrbitBasis:
         changes = (_HADAMARD if dim == 2 and not self._units else sp.eye_array(dim) for dim in kept)
         change = reduce(lambda left, right: sp.kron(left, right, "csr"), changes)
         return sp.csr_array(change @ self._traced(sites, list(map(strings.diagonal_letters, kept))))
+
+    def eigenvalues(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = np.linalg.eigvalsh(self.to_matrix(vector))
+        return values, np.ones(len(values))
 
     def to_matrix(self, vector: np.ndarray, sites: Sequence[int] | None = None) -> np.ndarray:
         if sites is None:

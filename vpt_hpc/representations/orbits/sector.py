@@ -17,26 +17,34 @@ from symmetry.real_form import RealForm
 from symmetry.sector import Orbits, Sector
 
 from ...errors import TooLargeError
-from ...models.liouvillian import Family, Source
+from ...models.liouvillian import Family, Liouvillian, Source
 from ...models.model import Model
 from ...parallel import Team
-from .. import protocol
-from ..costs import Costs
+from .. import hilbert
+from ..costs import SparseCosts
 from . import superoperators
 from .basis import OrbitBasis
 from .symmetries import symmetric_strings
 
 
 class OrbitSector:
-    """A `protocol.Sector` of strings, in the real form that a `mirror` or doubling gives it."""
+    """A `protocol.Sector` of strings, in the real form that a `mirror` or doubling gives it.
+
+    Of a model on one site, it holds only the letters that are not `excluded` by its charges.
+    """
 
     def __init__(
-        self, strings: Sector, mirror: np.ndarray | None = None, doubled: bool = False
+        self,
+        strings: Sector,
+        mirror: np.ndarray | None = None,
+        doubled: bool = False,
+        excluded: np.ndarray | None = None,
     ) -> None:
-        self.strings, self._mirror = strings, mirror
+        self.strings, self._mirror, self._excluded = strings, mirror, excluded
+        self._held = strings if excluded is None else replace(strings, odd=(excluded,))
         self._is_doubled = doubled or (mirror is None and not strings.is_real)
         self.dims, self.is_entrywise = strings.dims, strings.units
-        self.dimension, self.size = strings.size, strings.size * (1 + self._is_doubled)
+        self.dimension, self.size = self._held.size, self._held.size * (1 + self._is_doubled)
         self.has_trace = strings.characters is None and strings.parity == 0
 
     @cached_property
@@ -45,18 +53,22 @@ class OrbitSector:
         parts = [*self.symmetry()[1], own.phases.round(9) + 0, own.parity]
         parts += [self._mirror, self.size, own.units]
         described = repr([np.asarray(part).tolist() for part in parts])
-        return f"orbits {hashlib.sha256(described.encode()).hexdigest()[:16]}"
+        kind, more = ("orbits", b"") if self._excluded is None else ("charges", self._excluded.data)
+        return f"{kind} {hashlib.sha256(described.encode() + more).hexdigest()[:16]}"
 
     def symmetry(self) -> tuple[str, list[Any]]:
         group, odd = self.strings.group, self.strings.odd
         words = f"site permutations of order {len(group):,}" + ", and parity" * (odd is not None)
+        words += ", and conserved charges" * (self._excluded is not None)
         return words, [np.unique(group, axis=0), *(odd or ())]
 
     def representative(self, sites: Sites) -> Sites:
         return min(map(tuple, self.strings.group[:, sites].tolist()))
 
-    def costs(self, family: Family) -> Costs:
-        costs = superoperators.block_costs(family, self.dimension, self.is_entrywise)
+    def costs(self, family: Family) -> SparseCosts:
+        costs = superoperators.block_costs(
+            family, self.dimension, self.is_entrywise, self._excluded
+        )
         factor = 1 + self._is_doubled
         return replace(
             costs,
@@ -74,7 +86,9 @@ class OrbitSector:
             )
 
     def entrywise(self) -> "OrbitSector":
-        return OrbitSector(replace(self.strings, units=True), self._mirror, self._is_doubled)
+        return OrbitSector(
+            replace(self.strings, units=True), self._mirror, self._is_doubled, self._excluded
+        )
 
     def reached_by(self, sources: Sequence[Source], is_complex: bool) -> "OrbitSector":
         maps = list(map(superoperators.of_source, sources))
@@ -86,15 +100,28 @@ class OrbitSector:
     @cached_property
     def basis(self) -> OrbitBasis:
         self.check_size()
-        return OrbitBasis(self, RealForm(Orbits(self.strings), self._mirror, self._is_doubled))
+        return OrbitBasis(self, RealForm(Orbits(self._held), self._mirror, self._is_doubled))
 
     @contextmanager
     def shared_basis(self, team: Team) -> Iterator[OrbitBasis]:
         with ExitStack() as cleanup:
-            orbits = Orbits(self.strings, partial(team.shared_array, cleanup))
+            orbits = Orbits(self._held, partial(team.shared_array, cleanup))
             yield OrbitBasis(self, RealForm(orbits, self._mirror, self._is_doubled))
 
 
-def steady_sector(model: Model, symmetry: Any, *families: Family) -> protocol.Sector:
+def steady_sector(model: Model, symmetry: Any, *families: Family) -> OrbitSector:
     """The sector of the steady state, with the symmetry that all the families share."""
     return OrbitSector(symmetric_strings(model, symmetry, families))
+
+
+def with_charges(sector: OrbitSector, liouvillian: Liouvillian, *others: Family) -> OrbitSector:
+    """That of a model on one site, cut down to the coherences that its charges allow."""
+    if len(sector.dims) > 1 or sector.dims[0] == 2:  # Pauli letters mix the two levels
+        return sector
+    charges = hilbert.find_charges([liouvillian, *others])
+    labels = charges.labels
+    is_kept = np.isin(labels, hilbert.populated(charges, liouvillian))
+    if np.sum(np.bincount(labels[is_kept]) ** 2) >= sector.size:
+        return sector
+    excluded = ((labels[:, None] != labels) | ~is_kept).ravel()
+    return OrbitSector(sector.strings, excluded=excluded.astype(np.int8))

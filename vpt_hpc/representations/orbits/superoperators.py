@@ -1,6 +1,7 @@
 """A family's terms as local superoperators on strings, and the costs of their sparse blocks."""
 
 from collections.abc import Callable, Iterable
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,13 @@ from symmetry.local import LocalSum, Sites, combine
 
 from ...machine import require_memory
 from ...models.liouvillian import Family, LindbladTerm, Source
-from ..costs import Costs
+from .. import hilbert
+from ..costs import SparseCosts
+
+MANY_LEVELS = 100
+"""Past this, the superoperator of a model on one site is not built just to plan with."""
+_STIFF = 2000
+"""ILU needs far more iterations on modes than on spins."""
 
 
 def of_family(family: Family, units: bool = False) -> list[LocalSum]:
@@ -55,21 +62,40 @@ def _summed(
     return combine(parts, units)
 
 
-def block_costs(family: Family, size: int, units: bool) -> Costs:
+def block_costs(family: Family, size: int, units: bool, excluded: np.ndarray | None) -> SparseCosts:
     """Those of a real block of that size, from counting alone."""
+    states = prod(family.dims)
+    if family.dims == (states,) and states > MANY_LEVELS:
+        return _costs_from_levels(family, size)
     absolute = ({sites: abs(m) for sites, m in term.items()} for term in of_family(family, units))
     pattern = combine(zip(np.abs(family.weights).mean(axis=0), absolute, strict=True))
+    if excluded is not None:
+        pattern = {sites: m[excluded == 0][:, excluded == 0] for sites, m in pattern.items()}
     off_diagonal = ((m.nnz - np.count_nonzero(m.diagonal())) / m.shape[0] for m in pattern.values())
     nonzeros = size * (1.0 + sum(off_diagonal))
     if len(family.dims) > 1 or not pattern:
         # A lattice's graph has no small separators, so its factors are half dense.
         row_norm = np.sqrt(sum(np.square(m.data).sum() / m.shape[0] for m in pattern.values()))
-        return Costs(size, nonzeros, 0.5 * size**2, 0.2 * size**3, int(30 + 3 * row_norm), size / 4)
-    graph = sp.csr_matrix(pattern[0,] + pattern[0,].T + sp.eye_array(pattern[0,].shape[0]))
-    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    # Each row's distance from its first entry to the diagonal, in a banded ordering.
-    widths = 1.0 + position - np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
+        factors = 0.5 * size**2, 0.2 * size**3
+        return SparseCosts(size, nonzeros, *factors, int(30 + 3 * row_norm), size / 4, states)
+    widths = _widths(pattern[0,])
     share = size / len(widths)
     entries, flops = share * widths.sum(), share**2 * np.square(widths).sum()
-    # Modes are stiff: ILU needs far more iterations on them than on spins.
-    return Costs(size, nonzeros, entries, flops, 2000, entries / size)
+    return SparseCosts(size, nonzeros, entries, flops, _STIFF, entries / size, states)
+
+
+def _widths(pattern: sp.csr_array) -> np.ndarray:
+    """Each row's distance from its first entry to the diagonal, in a banded ordering."""
+    graph = sp.csr_matrix(pattern + pattern.T + sp.eye_array(pattern.shape[0]))
+    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    return 1.0 + position - np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
+
+
+def _costs_from_levels(family: Family, size: int) -> SparseCosts:
+    """A cut through the levels cuts the Liouvillian once for each level on its other side."""
+    (states,), jumps = family.dims, [abs(jump) for _, jump in hilbert.jumps([family])]
+    no_jump = hilbert.no_jump_pattern([family]).get((0,), sp.csr_array((states, states)))
+    beside = no_jump.nnz - np.count_nonzero(no_jump.diagonal())
+    nonzeros = size * (2 + 2 * beside / states + sum((jump.nnz / states) ** 2 for jump in jumps))
+    width = max(np.mean(_widths(sum(jumps, no_jump)) - 1), 1) * size / states
+    return SparseCosts(size, nonzeros, size * width, size * width**2, _STIFF, width, states)

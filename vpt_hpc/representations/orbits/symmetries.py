@@ -1,7 +1,9 @@
 """Which symmetries a Liouvillian has, and whether it has those that the user asks for."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from copy import copy
+from dataclasses import replace
+from functools import partial, reduce
 from itertools import product
 from typing import Any
 
@@ -9,13 +11,15 @@ import numpy as np
 
 from symmetry import group
 from symmetry.basis import odd_letters
-from symmetry.local import LocalSum, conserves_parity, is_invariant
+from symmetry.local import LocalSum, combine, conserves_parity, is_invariant, parity_changes
 from symmetry.sector import Sector
+from symmetry.states import flipped
 
 from ...errors import InputError, unknown_name
 from ...models.liouvillian import Family
 from ...models.model import Model
-from .superoperators import of_family, of_term
+from .. import hilbert
+from .superoperators import MANY_LEVELS, of_family, of_term
 
 _NAMES = ["auto", "none", "translation", "parity", "translation+parity"]
 _MAX_MODES_TO_COMBINE = 4
@@ -30,11 +34,10 @@ def symmetric_strings(model: Model, symmetry: Any, families: Sequence[Family]) -
     permutations, in a list or with the names joined by "+".
     """
     dims, lattice = model._site_dims, model._lattice
-    terms = [term for family in families for term in of_family(family)]
-    conserved = (o for o in _parities(model) if all(conserves_parity(t, o) for t in terms))
+    conserved = (o for o in _parities(model) if all(_conserves(f, o) for f in families))
 
     def require(holds_for: Callable[[LocalSum], bool], name: str) -> None:
-        if not all(map(holds_for, terms)):
+        if not all(map(holds_for, _terms(families))):
             each = (term for family in families for term in family.terms)
             culprits = dict.fromkeys(t.label for t in each if not holds_for(of_term(t, dims)))
             raise InputError(
@@ -49,7 +52,7 @@ def symmetric_strings(model: Model, symmetry: Any, families: Sequence[Family]) -
 
     if isinstance(symmetry, str) and symmetry == "auto":
         likely = lattice.translations if lattice else ()
-        found = group.automorphisms(terms, dims, likely)
+        found = group.automorphisms(_terms(families) if len(dims) > 1 else [], dims, likely)
         return Sector(dims, found, next(conserved, None))
 
     if not isinstance(symmetry, str | list | tuple):
@@ -69,6 +72,43 @@ def symmetric_strings(model: Model, symmetry: Any, families: Sequence[Family]) -
         elif symmetry != "none":
             raise unknown_name("symmetry", symmetry, _NAMES)
     return Sector(dims, group.bounded_subgroup(generators, len(dims)), odd)
+
+
+def _terms(families: Sequence[Family]) -> list[LocalSum]:
+    return [term for family in families for term in of_family(family)]
+
+
+def _conserves(family: Family, odd: Odd) -> bool:
+    """Where each jump has a parity the Hamiltonian decides, which spares a large superoperator."""
+    if len(family.dims) == 1 and (levels := family.dims[0]) > MANY_LEVELS:
+        own = [odd[0][:levels]]
+        if all(len(parity_changes(dict([jump]), own)) < 2 for jump in hilbert.jumps([family])):
+            rounded = (combine([(1, local)]) for local in hilbert.hamiltonians(family))
+            return all(conserves_parity(local, own) for local in rounded)
+    return all(conserves_parity(term, odd) for term in of_family(family))
+
+
+def level_parities(strings: Sector) -> np.ndarray:
+    """0 or 1 for each basis state, such that an operator is odd between those that differ."""
+    each = zip(
+        strings.dims,
+        strings.odd or [np.zeros(max(strings.dims) + 1, int)] * len(strings.dims),
+        strict=True,
+    )
+    own = (odd[1:3] if dim == 2 else odd[:dim] for dim, odd in each)
+    return reduce(np.bitwise_xor.outer, own).ravel()
+
+
+def with_flip(families: Sequence[Family]) -> np.ndarray | None:
+    """A symmetry that reverses the levels of every site and permutes the sites, if there is any."""
+    dims, images = families[0].dims, []
+    for family in map(copy, families):
+        pieces = (tuple((sites, flipped(m)) for sites, m in term.pieces) for term in family.terms)
+        family.terms = [replace(t, pieces=p) for t, p in zip(family.terms, pieces, strict=True)]
+        family.memo = {}
+        images.append(family)
+    found = group.isomorphism(_terms(images), _terms(families), dims)
+    return None if found is None else np.r_[found, len(dims) + 1, len(dims)]
 
 
 def _parities(model: Model) -> Iterator[Odd]:

@@ -1,0 +1,83 @@
+"""Conserved charges, found as the sets of basis states that ρ has no coherence between.
+
+The no-jump part keeps each set to itself, and each jump takes a whole set into one other. So the
+operators within the sets are closed under the Liouvillian, and hold a steady state.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+from .states import Piece, States
+
+
+class Charges:
+    """The `labels` of all states, and each jump's `moves`: the set that each goes to, or −1."""
+
+    def __init__(self, labels: np.ndarray, moves: np.ndarray) -> None:
+        self.labels, self.moves, self.count = labels, moves, moves.shape[1]
+
+    @classmethod
+    def finest(
+        cls,
+        states: States,
+        keeping: Iterable[Piece],
+        jumps: Sequence[Piece],
+        permutations: Iterable[np.ndarray] = (),
+        flip: np.ndarray | None = None,
+    ) -> Self:
+        """The sets that some terms and `permutations` keep, and that a `flip` moves as a whole."""
+        labels = every = np.arange(states.count)
+        for piece in keeping:
+            if (beside := sp.triu(abs(piece[1]) + abs(piece[1]).T, 1)).nnz:
+                found = states.entries((piece[0], beside), every)
+                labels = _joined(labels, labels[found.rows], labels[found.columns])
+        for permutation in permutations:
+            labels = _joined(labels, labels, labels[states.image(permutation)])
+        maps = [states.entries(jump, every)[:2] for jump in jumps]
+        maps += [] if flip is None else [(states.image(flip), every)]
+        while True:
+            moves = np.full((len(maps), labels.max() + 1), -1)
+            for move, (rows, columns) in zip(moves, maps, strict=True):
+                move[labels[columns]] = labels[rows]
+            ends = [(labels[r], m[labels[c]]) for m, (r, c) in zip(moves, maps, strict=True)]
+            if not (clashes := [(a[a != b], b[a != b]) for a, b in ends if np.any(a != b)]):
+                return cls(labels, moves[: len(jumps)])
+            labels = _joined(labels, *map(np.concatenate, zip(*clashes, strict=True)))
+
+    def _graph(self) -> sp.coo_array:
+        jumps, sources = np.nonzero(self.moves >= 0)
+        links = np.ones(len(sources)), (sources, self.moves[jumps, sources])
+        return sp.coo_array(links, shape=(self.count, self.count))
+
+    def closed_classes(self) -> list[np.ndarray]:
+        """The smallest families of sets that no jump leaves. Each holds a steady state."""
+        graph = self._graph()
+        classes = connected_components(graph, connection="strong")[1]
+        is_left = classes[graph.row][classes[graph.row] != classes[graph.col]]
+        return [np.flatnonzero(classes == n) for n in np.setdiff1d(classes, is_left)]
+
+    def colours(self) -> np.ndarray:
+        """0 or 1 for each set, such that jumps mostly lead from one colour to the other."""
+        graph = sp.csr_matrix(self._graph())
+        roots = np.unique(connected_components(graph, directed=False)[1], return_index=True)[1]
+        steps = shortest_path(graph, directed=False, unweighted=True, indices=roots)
+        return steps.min(axis=0).astype(int) % 2
+
+    def reached(self, pairs: set[tuple[int, int]]) -> set[tuple[int, int]]:
+        """Some coherences between sets, with all those that the jumps feed from them."""
+        found, waiting = set(pairs), list(pairs)
+        while waiting:
+            moved = {(a, b) for a, b in self.moves[:, waiting.pop()].tolist() if min(a, b) >= 0}
+            waiting += moved - found
+            found |= moved
+        return found
+
+
+def _joined(labels: np.ndarray, these: np.ndarray, those: np.ndarray) -> np.ndarray:
+    count = labels.max() + 1
+    links = sp.coo_array((np.ones(len(these), bool), (these, those)), shape=(count, count))
+    return connected_components(links, directed=False)[1][labels]

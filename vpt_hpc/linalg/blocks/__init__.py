@@ -1,0 +1,1 @@
+"""Liouvillians that act on dense blocks by products, and their no-jump preconditioner."""

@@ -1,0 +1,1 @@
+"""Dense blocks of ρ, one for each charge and irreducible representation. No matrix is stored."""

@@ -1,0 +1,66 @@
+"""Between blocks and matrices on the whole system or on some of its sites."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...linalg.blocks.layout import Blocks
+from .recipe import Structure
+
+_ENTRIES_AT_A_TIME = 1 << 24
+
+
+def complex_blocks(blocks: Blocks, vector: np.ndarray) -> list[np.ndarray]:
+    stored = (blocks.of(block, vector) for block in range(len(blocks.shapes)))
+    if blocks.parts == 2:
+        return [own[..., 0] + 1j * own[..., 1] for own in stored]
+    return [(own + own.T) / 2 + 0.5j * (own - own.T) for own in (block[..., 0] for block in stored)]
+
+
+def _columns(structure: Structure, blocks: list[np.ndarray], states: np.ndarray) -> np.ndarray:
+    """Those of the whole matrix."""
+    orbits = structure.orbits
+    found = np.zeros((orbits.states.count, len(states)), complex)
+    for (left, right), block in zip(structure.components, blocks, strict=True):
+        rows, columns = (np.flatnonzero(orbits.label_of[own] == side.label)
+                         for own, side in ((slice(None), left), (states, right)))  # fmt: skip
+        if len(columns):
+            frames = right.isometries(states[columns]).conj().toarray()
+            half = frames.reshape(-1, right.size) @ block.T / np.sqrt(left.partners)
+            found[np.ix_(rows, columns)] += left.isometries(rows) @ half.reshape(len(columns), -1).T
+    return found
+
+
+def partial_trace(
+    structure: Structure, blocks: list[np.ndarray], sites: Sequence[int]
+) -> np.ndarray:
+    """The matrix on some sites. One column of each orbit gives all others, by symmetry."""
+    orbits, states = structure.orbits, structure.orbits.states
+    steps, step = states.steps(sites), max(1, _ENTRIES_AT_A_TIME // states.count)
+    found = np.zeros((len(steps),) * 2, complex)
+    for start in range(0, len(orbits.firsts), step):
+        columns = _columns(structure, blocks, orbits.firsts[start : start + step])
+        is_near = (orbits.orbit >= start) & (orbits.orbit < start + step)
+        for element in np.unique(orbits.coset[is_near]):
+            own = np.flatnonzero(is_near & (orbits.coset == element))
+            back = states.image(orbits.group.elements[orbits.group.inverse[element]])
+            levels = states.levels(own, sites)
+            entries = columns[
+                back[np.add.outer(own - steps[levels], steps)], orbits.orbit[own, None] - start
+            ]
+            if structure.characters is not None:
+                entries *= structure.characters[element].conj()
+            np.add.at(found, levels, entries)
+    return np.ascontiguousarray(found.T)
+
+
+def projected(structure: Structure, matrix: np.ndarray) -> Iterator[np.ndarray]:
+    """The blocks of the part of a matrix that lies in the sector."""
+    every = np.arange(len(matrix))
+    for left, right in structure.components:
+        rows, columns = left.isometries(every).conj().T.tocsr(), right.isometries(every).tocsc()
+        yield sum(
+            (rows[n * left.size : (n + 1) * left.size] @ matrix)
+            @ columns[:, n * right.size : (n + 1) * right.size]
+            for n in range(left.partners)
+        ) / np.sqrt(left.partners)

@@ -1,0 +1,60 @@
+"""A family's terms as operators on the Hilbert space, and the charges that they conserve."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from symmetry.charges import Charges
+from symmetry.local import LocalSum, combine
+from symmetry.states import Piece, States
+
+from ..models.liouvillian import Family, Liouvillian
+
+
+def hamiltonians(family: Family) -> list[LocalSum]:
+    """That of each L_k."""
+    if "hamiltonians" not in family.memo:
+        own = [{} if term.is_jump else dict(term.pieces) for term in family.terms]
+        rows = (zip(row, own, strict=True) for row in family.mixing)
+        family.memo["hamiltonians"] = [combine(row, entrywise=True) for row in rows]
+    return family.memo["hamiltonians"]
+
+
+def jumps(families: Iterable[Family]) -> list[Piece]:
+    terms = (term for family in families for term in family.terms if term.is_jump)
+    return [piece for term in terms for piece in term.pieces]
+
+
+def loss(jump: Piece) -> Piece:
+    """J†J."""
+    return jump[0], sp.csr_array(jump[1].conj().T @ jump[1])
+
+
+def no_jump_pattern(families: Sequence[Family]) -> LocalSum:
+    """The moduli of the entries of H_eff, summed over its terms."""
+    pieces = [piece for own in families for h in hamiltonians(own) for piece in h.items()]
+    found: LocalSum = {}
+    for sites, matrix in [*pieces, *map(loss, jumps(families))]:
+        found[sites] = abs(matrix) + found[sites] if sites in found else abs(matrix)
+    return found
+
+
+def find_charges(
+    families: Sequence[Family],
+    permutations: Iterable[np.ndarray] = (),
+    flip: np.ndarray | None = None,
+) -> Charges:
+    keeping, states = no_jump_pattern(families).items(), States(families[0].dims)
+    return Charges.finest(states, keeping, jumps(families), permutations, flip)
+
+
+def populated(charges: Charges, liouvillian: Liouvillian) -> np.ndarray:
+    """The sets that the steady state may occupy.
+
+    A set that jumps lead out of can still hold a dark state, which the check for a second steady
+    state must see. So sets are left out only where there is surely none.
+    """
+    closed = charges.closed_classes()
+    is_confined = len(closed) == 1 and liouvillian.surely_unique.all()
+    return closed[0] if is_confined else np.arange(charges.count)
