@@ -187,6 +187,10 @@ class Reduction:
         self.links = self._entries.keys()
         self._frames: dict[tuple[Component, int, int], tuple[np.ndarray, ...]] = {}
 
+    def forget(self) -> None:
+        """Free the frames that are kept for further matrices."""
+        self._frames.clear()
+
     def intertwiners(self, to: Component, source: Component) -> Iterator[np.ndarray]:
         """An orthonormal basis of the maps between partners that commute with the subgroup.
 

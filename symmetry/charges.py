@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, shortest_path
 
+from .local import mapped
 from .states import Piece, States
 
 
@@ -31,9 +32,9 @@ class Charges:
     ) -> Self:
         """The sets that some terms and `permutations` keep, and that a `flip` moves as a whole."""
         labels = every = np.arange(states.count)
-        for piece in keeping:
-            if (beside := sp.triu(abs(piece[1]) + abs(piece[1]).T, 1)).nnz:
-                found = states.entries((piece[0], beside), every)
+        for piece in mapped(lambda m: sp.triu(abs(m) + abs(m).T, 1, "csc"), keeping):
+            if piece[1].nnz:
+                found = states.entries(piece, every)
                 labels = _joined(labels, labels[found.rows], labels[found.columns])
         for permutation in permutations:
             labels = _joined(labels, labels, labels[states.image(permutation)])

@@ -91,13 +91,14 @@ def _colours(models: Sequence[Sequence[LocalSum]], dims: Sequence[int]) -> np.nd
     features[:, range(count), range(count), -1] = dims
     for column, sums in enumerate(zip(*models, strict=True)):
         distinct: list[sp.csr_array] = []
-        views = ((n, *view) for n, own in enumerate(sums) for view in in_both_orders(own, sizes))
+        numbers: dict[int, int] = {}
+        views = [(n, *view) for n, own in enumerate(sums) for view in in_both_orders(own, sizes)]
         for model, sites, view in views:
-            match = next((n for n, known in enumerate(distinct) if equal(known, view)), None)
-            if match is None:
-                match = len(distinct)
-                distinct.append(view)
-            features[model, sites[0], sites[-1], column] = match + 1
+            if id(view) not in numbers:
+                alike = (n for n, known in enumerate(distinct) if equal(known, view))
+                numbers[id(view)] = match = next(alike, len(distinct))
+                distinct += [view] * (match == len(distinct))
+            features[model, sites[0], sites[-1], column] = numbers[id(view)] + 1
     flat = features.reshape(-1, features.shape[-1])
     return np.unique(flat, axis=0, return_inverse=True)[1].reshape(-1, count, count)
 

@@ -1,14 +1,16 @@
 """Sums of matrices that each act on a few sites."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
 from math import prod
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from .basis import regrouped, without_cancelled, without_rounding
 
+T = TypeVar("T")
 Sites = tuple[int, ...]
 LocalSum = dict[Sites, sp.csr_array]
 """One matrix for each support. A support lists its sites in ascending order."""
@@ -53,6 +55,15 @@ def combine(weighted: Iterable[tuple[complex, LocalSum]], entrywise: bool = Fals
     return {sites: matrix for sites, matrix in total.items() if matrix.nnz}
 
 
+def mapped(
+    function: Callable[[sp.csr_array], T], pieces: Iterable[tuple[Sites, sp.csr_array]]
+) -> list[tuple[Sites, T]]:
+    """A function of each matrix, called once for those that several sites share."""
+    pieces = list(pieces)
+    made = {key: function(matrix) for key, matrix in {id(m): m for _, m in pieces}.items()}
+    return [(sites, made[id(matrix)]) for sites, matrix in pieces]
+
+
 def on_all_sites(local: LocalSum, dims: Sequence[int]) -> sp.csr_array:
     """A sum of operators as one matrix on the whole Hilbert space."""
     size = prod(dims)
@@ -70,6 +81,8 @@ def largest(matrix: sp.sparray) -> float:
 
 
 def equal(left: sp.csr_array, right: sp.csr_array) -> bool:
+    if left is right:
+        return True
     return left.shape == right.shape and largest(left - right) <= EQUAL * largest(left)
 
 
@@ -101,7 +114,10 @@ def conserves_parity(local: LocalSum, odd: Sequence[np.ndarray]) -> bool:
 
 def in_both_orders(local: LocalSum, sizes: np.ndarray) -> Iterator[tuple[Sites, sp.csr_array]]:
     """Each term, and one on two sites again with those swapped."""
+    swapped: dict[tuple[int, int], sp.csr_array] = {}
     for sites, matrix in local.items():
         yield sites, matrix
         if len(sites) == 2:
-            yield sites[::-1], on_ascending_sites((1, 0), matrix, sizes[list(sites[::-1])])[1]
+            if (key := (id(matrix), sizes[sites[0]])) not in swapped:
+                swapped[key] = on_ascending_sites((1, 0), matrix, sizes[list(sites[::-1])])[1]
+            yield sites[::-1], swapped[key]

@@ -70,8 +70,8 @@ class IluSolver(IterativeSolver):
     def _remoteness(self, factors: Any) -> float:
         return self.operator.row_norm(self.weights - factors.weights) / (_REACH * factors.shift)
 
-    def _restart_length(self) -> int | None:
-        return self._restart if self._strategies[self._level].uses_gmres else None
+    def _cycle(self) -> tuple[int, int | None]:
+        return CYCLE, self._restart if self._strategies[self._level].uses_gmres else None
 
     def _factorise(self) -> Preconditioner:
         strategy = self._strategies[self._level]

@@ -42,7 +42,8 @@ class IterativeSolver(Solver):
         """Past 1, new factors cost less than the iterations that they save."""
 
     @abstractmethod
-    def _restart_length(self) -> int | None: ...
+    def _cycle(self) -> tuple[int, int | None]:
+        """The iterations of one run, and the restart of GMRES if that is the method."""
 
     def _made_generic(
         self, x: np.ndarray, residual: np.ndarray, norm: float, transpose: bool
@@ -90,7 +91,7 @@ class IterativeSolver(Solver):
             preconditioner = self._nearest_factors()
             start, start_residual = self._made_generic(x, residual, float(norm), transpose)
             goal = max(0.9 * target, 1e-14 * float(norm))
-            settings = Iteration(goal, CYCLE, self._restart_length(), self.heartbeat)
+            settings = Iteration(goal, *self._cycle(), self.heartbeat)
             system = self.weights, start_residual, settings, transpose
             step, iterations, reason = preconditioner.iterate(*system)
             self.counts["iterations"] += iterations

@@ -117,7 +117,7 @@ class Search:
 class Engine:
     """A library that solves. `world` is the communicator of all ranks, or None.
 
-    `operator` makes a `SparseOperator`, and `gmres` solves with a map on rows of any layout.
+    `operator` makes a `SparseOperator`, and `gmres` solves with a product and a preconditioner.
     `has_options` tells whether the user has set any whose name has some text in it.
     `dominant(operator, action, start, search)` gives complex eigenvectors for the largest
     |eigenvalues|, and the reason if none converged. `largest_index` also bounds a rank's non-zeros.
@@ -126,7 +126,7 @@ class Engine:
     name: str
     operator: Callable[..., Any]
     qr: Callable[[Team, int, np.ndarray], tuple[np.ndarray, np.ndarray]]
-    gmres: Callable[[Team, Action, np.ndarray, Iteration], tuple[np.ndarray, int, str | None]]
+    gmres: Callable[[Team, Action, Action, np.ndarray, Iteration], tuple[np.ndarray, int, str | None]]
     dominant: Callable[[Any, Action, np.ndarray, Search], tuple[np.ndarray, str | None]]
     world: Any
     has_lu: bool

@@ -105,23 +105,27 @@ class LibraryIlu(_Krylov, Preconditioner):
         return self._run(solve, right_side, settings)
 
 
-class _Mapped(_Krylov):
-    """A KSP whose shell applies the preconditioner and the operator in one."""
+class _Shells(_Krylov):
+    """A KSP whose matrix and preconditioner are maps on this rank's `rows`."""
 
-    def __init__(self, team: Team, action: Action, rows: int) -> None:
+    def __init__(self, team: Team, product: Action, inverse: Action, rows: int) -> None:
         super().__init__(team.comm or PETSc.COMM_SELF, (rows, int(team.sum(rows))), self)
-        self._action = action
+        self._product, self._inverse = product, inverse
         self._ksp.setOperators(self._shell)
-        self._ksp.pc.setType("none")
+        self._ksp.pc.setType("python")
+        self._ksp.pc.setPythonContext(self)
 
     def mult(self, _: Any, vector: Any, result: Any) -> None:
-        result.array[:] = self._action(vector.array_r.real)
+        result.array[:] = self._product(np.ascontiguousarray(vector.array_r.real))
+
+    def apply(self, _: Any, vector: Any, result: Any) -> None:
+        result.array[:] = self._inverse(np.ascontiguousarray(vector.array_r.real))
 
 
 def gmres(
-    team: Team, action: Action, right_side: np.ndarray, settings: Iteration
+    team: Team, product: Action, inverse: Action, right_side: np.ndarray, settings: Iteration
 ) -> tuple[np.ndarray, int, str | None]:
-    with closing(_Mapped(team, action, len(right_side))) as solver:
+    with closing(_Shells(team, product, inverse, len(right_side))) as solver:
         return solver._run(solver._ksp.solve, right_side, settings)
 
 

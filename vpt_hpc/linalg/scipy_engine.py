@@ -89,38 +89,38 @@ class ScipyPreconditioner(Preconditioner):
     ) -> tuple[np.ndarray, int, str | None]:
         matrix = self._operator.assembled(weights)
         matrix = matrix.T if transpose else matrix
-        found, iterations, failure = _krylov(
-            Team(), lambda v: matrix @ self._solve(v, transpose), right_side, settings
-        )
-        return self._solve(found, transpose), iterations, failure
+        return _krylov(Team(), matrix.dot, lambda v: self._solve(v, transpose), right_side, settings)
 
     def close(self) -> None:
         del self._solve
 
 
 def _krylov(
-    team: Team, action: Action, right_side: np.ndarray, settings: Iteration
+    team: Team, product: Action, inverse: Action, right_side: np.ndarray, settings: Iteration
 ) -> tuple[np.ndarray, int, str | None]:
-    iterations = 0
+    """BiCGStab, or GMRES if there is a restart, preconditioned on the right."""
+    iterations, restart = 0, settings.restart
 
     def count(_: Any) -> None:
         nonlocal iterations
         iterations += 1
         settings.heartbeat()
 
-    product = spla.LinearOperator((len(right_side),) * 2, action, dtype=float)
+    def both(vector: np.ndarray) -> np.ndarray:
+        return product(np.asarray(inverse(vector), float))
+
+    matrix = spla.LinearOperator((len(right_side),) * 2, both, dtype=float)
     # SciPy's breakdown tests are absolute, so it gets a right side of unit norm.
     norm = np.linalg.norm(right_side)
     shared = {"b": right_side / norm, "rtol": settings.target / norm, "callback": count}
     with np.errstate(all="ignore"):
-        if settings.restart:
-            cycles = 1 + settings.limit // settings.restart
-            cycle = {"restart": settings.restart, "callback_type": "pr_norm"}
-            solution, info = spla.gmres(product, maxiter=cycles, **cycle, **shared)
+        if restart:
+            cycle = {"restart": restart, "callback_type": "pr_norm"}
+            found, info = spla.gmres(matrix, maxiter=-(-settings.limit // restart), **cycle, **shared)
         else:
-            solution, info = spla.bicgstab(product, maxiter=settings.limit, **shared)
+            found, info = spla.bicgstab(matrix, maxiter=settings.limit, **shared)
     failure = None if info == 0 else "iteration limit" if info > 0 else "breakdown"
-    return norm * solution, iterations, failure
+    return norm * np.asarray(inverse(found), float), iterations, failure
 
 
 def _dominant(

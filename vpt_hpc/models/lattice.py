@@ -155,7 +155,7 @@ class Lattice:
             raise InputError(f"weights must be {len(supports)} finite numbers, one for each place.")
         factors = [to_matrix(operator, "The lattice operator") for operator in operators]
         sizes = [factor.shape[0] for factor in factors]
-        pieces = []
+        pieces, made = [], dict[Any, sp.csr_array]()  # shared, so that later work is shared too
         for sites, weight in zip(supports, weights, strict=True):
             dims = [self._dims[site] for site in sites]
             if sizes not in (dims, [prod(dims)]):
@@ -163,8 +163,10 @@ class Lattice:
                     f"Matrices of sizes {sizes} do not fit sites {sites}, with {dims} levels. "
                     "Give one matrix for each site, or one for them together."
                 )
-            matrix = factors[0] if len(factors) == 1 else sp.kron(*factors, "csr")
-            pieces.append(on_ascending_sites(sites, weight * matrix, self._dims))
+            if (key := (weight, *dims, *np.argsort(sites))) not in made:
+                matrix = factors[0] if len(factors) == 1 else sp.kron(*factors, "csr")
+                made[key] = on_ascending_sites(sites, weight * matrix, self._dims)[1]
+            pieces.append((tuple(sorted(sites)), made[key]))
         return SiteOperator(tuple(pieces), self._dims, self._geometry)
 
     def _sites(self, given: Any, count: int | None = None) -> tuple[int, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from symmetry.local import LocalSum, Sites, combine, largest
+from symmetry.local import LocalSum, Sites, combine, largest, mapped
 
 from ..errors import InputError
 from .coefficients import Values
@@ -81,7 +81,7 @@ class Liouvillian(Family):
         terms = lindblad_terms(model, coefficients, all_rates, HERMITIAN)
         self.surely_unique = surely_unique(model, all_rates, count)
         for term, rates in zip(model._jumps, all_rates, strict=True):
-            strength = max((slowest_decay(jump) for _, jump in term.operator.pieces), default=0)
+            strength = max((own for _, own in mapped(slowest_decay, term.operator.pieces)), default=0)
             damping = np.maximum(damping, rates * strength)
         sizes = (abs(term.weights).max() * largest(m) for term in terms for _, m in term.pieces)
         damped = damping[damping > 0]
@@ -118,8 +118,8 @@ def lindblad_terms(
     terms, remainders = [], []
     for term, coefficient in zip(model._hamiltonian, coefficients, strict=True):
         total = term.operator.total() if coefficient.any() else {}
-        real = {sites: (matrix + matrix.conj().T) / 2 for sites, matrix in total.items()}
-        imaginary = {sites: (matrix - matrix.conj().T) / 2j for sites, matrix in total.items()}
+        real = dict(mapped(lambda matrix: (matrix + matrix.conj().T) / 2, total.items()))
+        imaginary = dict(mapped(lambda matrix: (matrix - matrix.conj().T) / 2j, total.items()))
         for part, turned in ((real, coefficient), (imaginary, 1j * coefficient)):
             if part := {
                 s: m for s, m in part.items() if largest(m) > HERMITIAN * largest(total[s])

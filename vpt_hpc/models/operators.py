@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from symmetry.lattice import Lattice
-from symmetry.local import LocalSum, Sites, combine, largest
+from symmetry.local import LocalSum, Sites, combine, largest, mapped
 
 from ..errors import InputError
 
@@ -105,7 +105,7 @@ class SiteOperator:
             return NotImplemented
         if not np.isfinite(factor):
             raise InputError(f"An operator cannot be multiplied by {factor}.")
-        return replace(self, pieces=tuple((sites, factor * m) for sites, m in self.pieces))
+        return replace(self, pieces=tuple(mapped(lambda m: factor * m, self.pieces)))
 
     __rmul__ = __mul__
 

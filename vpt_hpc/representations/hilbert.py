@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from symmetry.charges import Charges
-from symmetry.local import LocalSum, combine
+from symmetry.local import LocalSum, combine, mapped
 from symmetry.states import Piece, States
 
 from ..models.liouvillian import Family, Liouvillian
@@ -26,18 +26,15 @@ def jumps(families: Iterable[Family]) -> list[Piece]:
     return [piece for term in terms for piece in term.pieces]
 
 
-def loss(jump: Piece) -> Piece:
-    """J†J."""
-    return jump[0], sp.csr_array(jump[1].conj().T @ jump[1])
+def loss(jump: sp.csr_array) -> sp.csr_array:
+    return sp.csr_array(jump.conj().T @ jump)
 
 
 def no_jump_pattern(families: Sequence[Family]) -> LocalSum:
     """The moduli of the entries of H_eff, summed over its terms."""
     pieces = [piece for own in families for h in hamiltonians(own) for piece in h.items()]
-    found: LocalSum = {}
-    for sites, matrix in [*pieces, *map(loss, jumps(families))]:
-        found[sites] = abs(matrix) + found[sites] if sites in found else abs(matrix)
-    return found
+    moduli = mapped(abs, pieces + mapped(loss, jumps(families)))
+    return combine(((1, dict([piece])) for piece in moduli), entrywise=True)
 
 
 def find_charges(

@@ -70,8 +70,7 @@ class Basis(Protocol):
     ) -> Operator:
         """The family's terms, and then `shift` times the identity unless that is 0.
 
-        The border turns the steady state's eigenvalue into −1. It lies in row 0, and vanishes on
-        traceless vectors.
+        The border turns the steady state's eigenvalue into −1. It vanishes on traceless vectors.
         """
 
     def scalable(

@@ -1,8 +1,8 @@
 """The no-jump preconditioner (Beugnot et al., arXiv:2608.30860), and the solver that uses it.
 
 M is the Liouvillian less a small shift σ, without the jumps but for those from the first colour
-to the second. So M⁻¹ is one Gauss–Seidel sweep of Sylvester equations, and where its factors are
-fresh, LM⁻¹ = 1 + (σ + the other jumps)M⁻¹ needs no product with the Hamiltonian.
+to the second. So M⁻¹ is one Gauss–Seidel sweep of Sylvester equations. It may be in single
+precision, as GMRES multiplies with the true L.
 """
 
 from collections.abc import Callable
@@ -13,24 +13,25 @@ import numpy as np
 
 from ...parallel import Team
 from .. import engine
-from ..iterative import IterativeSolver
+from ..iterative import CYCLE, IterativeSolver
 from ..operator import Iteration, Preconditioner
-from .operator import BlockOperator, add_multiple
+from .linearised import Linearised
+from .operator import BlockOperator
 from .sandwich import dense
 from .sylvester import Cores, Form, transformed, unpacked
 from .terms import multiply
 
-_SHIFT = 0.1
+_SHIFT = 0.05
 """Times the slowest jump's rate. A dark state would leave M singular without it."""
 _RATE_RANGE = 1e-6
 SINGLE_SIDE = 64
 """Smaller blocks gain nothing from single precision."""
-_SINGLE_STIFFNESS = 3000
+_SINGLE_STIFFNESS = 3e4
 """Its rounding errors grow as the Liouvillian over the slowest rate."""
-_SINGLE_GAIN = 1e-6
-"""No run of GMRES in single precision is asked to lower the residual by more."""
+_SINGLE_PRODUCT = 2e-6
+"""What a product in single precision leaves of the residual, for each unit of that ratio."""
 _REACH = 0.5
-LEAST_RESTART, _LONGEST_RESTART = 20, 300
+_KRYLOV_BYTES, _RESTARTS = 1700 << 20, (16, 300)
 KEPT_BYTES = 1 << 27
 
 
@@ -74,7 +75,7 @@ class NoJump(Preconditioner):
 
     def _move_to(self, weights: np.ndarray, transpose: bool) -> None:
         self._terms, own, shift = self._operator.parts(weights, transpose)
-        self._products = self._terms.products(own - self.weights[: len(own)], own)
+        self._products = self._terms.products(0 * own, own, self._layout.blocks.colours)
         if transpose != self._is_transposed:
             self._is_transposed, self._cores = transpose, {}
             for forms in self._forms.values():
@@ -83,56 +84,47 @@ class NoJump(Preconditioner):
             self._shift, whole = shift, shift - _SHIFT * self.rate
             self._cores = {b: Cores(f[0], f[-1], whole) for b, f in self._forms.items()}
 
-    def _sweep(self, work: np.ndarray, is_multiplied: bool) -> np.ndarray:
-        """M⁻¹ on a work vector, and then the operator if it `is_multiplied`."""
-        layout, kind, parts = self._layout, self.kind, self._layout.blocks.parts
+    def _sweep(self, work: np.ndarray) -> np.ndarray:
+        """M⁻¹ on a work vector."""
+        layout, kind, found = self._layout, self.kind, np.empty(len(work), self.kind)
         sums, scratch = self._terms.workspace(kind)
-        found, given = np.empty(layout.size), work.astype(kind)
-        for colour, (whole, rounds) in enumerate(zip(self._whole, self._terms.rounds, strict=True)):
-            panels = {block: layout.panel(block, given) for block in whole.held}
+        for colour, whole in enumerate(self._whole):
+            panels = {block: layout.panel(block, work).astype(kind) for block in whole.held}
             for block in whole.held if colour else ():
                 panels[block] -= sums[block].block
             for is_back in (False, True):
                 for block, entries in whole(panels, kind).items():
-                    forms, rows, matrix = (
-                        self._forms[block],
-                        layout.panels[block],
-                        unpacked(entries),
-                    )
-                    sides = [form.basis if is_back else form.inverse for form in forms]
-                    matrix = self._cores[block].solve(matrix) if is_back else matrix
-                    panels[block] = transformed(
-                        sides[0][rows.start : rows.stop], matrix, sides[-1], parts
-                    )
+                    panels[block] = self._half(block, unpacked(entries), is_back)
             for block, panel in panels.items():
                 layout.panel(block, found)[:] = panel
-            for fetch in rounds if is_multiplied or colour + 1 < len(self._whole) else ():
+            for fetch in self._terms.rounds[colour] if colour + 1 < len(self._whole) else ():
                 multiply(fetch(panels, kind), self._products, sums, scratch)
-        if not is_multiplied:
-            return found
-        for block, own in sums.items():
-            layout.panel(block, given)[:] += own.block
-        image = given.astype(float, copy=False)
-        add_multiple(image, _SHIFT * self.rate, found)
-        self._operator.bordered(found, image, self._is_transposed)
-        return image
+        return found
+
+    def _half(self, block: int, matrix: np.ndarray, is_back: bool) -> np.ndarray:
+        """This rank's panel in the bases of the forms, or of the solution there, taken back."""
+        sides = [form.basis if is_back else form.inverse for form in self._forms[block]]
+        matrix = self._cores[block].solve(matrix) if is_back else matrix
+        rows, parts = self._layout.panels[block], self._layout.blocks.parts
+        return transformed(sides[0][rows.start : rows.stop], matrix, sides[-1], parts)
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
         if self._is_transposed:
             self._move_to(self.weights, False)
-        return self._layout.from_work(self._sweep(self._layout.to_work(vector), False))
+        return self._layout.from_work(self._sweep(self._layout.to_work(vector)).astype(float))
 
     def iterate(
         self, weights: np.ndarray, right_side: np.ndarray, settings: Iteration, transpose: bool
     ) -> tuple[np.ndarray, int, str | None]:
         self._move_to(weights, transpose)
-        layout, norm = self._layout, float(self._layout.team.norms(right_side))
-        target = max(settings.target / norm, _SINGLE_GAIN * (self.kind is not float))
-        product, work = partial(self._sweep, is_multiplied=True), layout.to_work(right_side / norm)
-        found, iterations, failure = engine().gmres(
-            layout.team, product, work, replace(settings, target=target)
-        )
-        return norm * layout.from_work(self._sweep(found, False)), iterations, failure
+        layout, operator = self._layout, self._operator
+        gain = settings.target / float(layout.team.norms(right_side))
+        is_rough = gain > _SINGLE_PRODUCT * (1 + operator.row_norm(weights) / self.rate)
+        product = partial(operator.on_work, weights, transpose, self.kind if is_rough else float)
+        inverse = Linearised(layout.team, self._sweep, layout.size, (settings.restart or 0) + 1)
+        system = product, inverse, layout.to_work(right_side)
+        found, iterations, failure = engine().gmres(layout.team, *system, settings)
+        return layout.from_work(found), iterations, failure
 
     def close(self) -> None:
         self._forms, self._cores = {}, {}
@@ -160,6 +152,11 @@ def slowest_rate(operator: BlockOperator, weights: np.ndarray) -> float:
     return float(rates[rates > _RATE_RANGE * fastest].min(initial=fastest))
 
 
+def first_restart(size: int) -> int:
+    """Each iteration keeps a vector and its image, so a large system takes a longer one only if it stalls."""
+    return int(np.clip(_KRYLOV_BYTES // (12 * size), *_RESTARTS))
+
+
 class NoJumpSolver(IterativeSolver):
     """GMRES with factors that are kept while they pay. `spare_vectors` is the memory for it."""
 
@@ -169,12 +166,13 @@ class NoJumpSolver(IterativeSolver):
         self,
         operator: BlockOperator,
         heartbeat: Callable[[], None] = lambda: None,
-        spare_vectors: int = _LONGEST_RESTART,
+        spare_vectors: int = 2 * _RESTARTS[1],
     ) -> None:
         capacity = max(1, min(KEPT_BYTES // (48 * operator.size), 32))
         strategies = _ESCALATION[2 * operator.is_scaled :]
         super().__init__(operator, heartbeat, strategies, capacity)
-        self._restart = int(np.clip(LEAST_RESTART + spare_vectors, LEAST_RESTART, _LONGEST_RESTART))
+        self._restart = first_restart(operator.size)
+        self._longest = min(self._restart + spare_vectors // 2, _RESTARTS[1])
 
     def _remoteness(self, factors: NoJump) -> float:
         change = self.weights - factors.weights
@@ -190,5 +188,11 @@ class NoJumpSolver(IterativeSolver):
         self.counts["factorisations"] += 1
         return NoJump(operator, own, np.float32 if is_single else float, strategy.is_careful)
 
-    def _restart_length(self) -> int | None:
-        return self._restart
+    def _cycle(self) -> tuple[int, int | None]:
+        return self._restart if self._restart < self._longest else CYCLE, self._restart
+
+    def _escalate(self, reason: str) -> bool:
+        if self._restart < self._longest:
+            self._restart = min(2 * self._restart, self._longest)
+            return True
+        return super()._escalate(reason)

@@ -13,21 +13,21 @@ from .terms import Product, Terms
 class BlockOperator(Operator):
     """Some terms, and then `shift` times the identity unless that is 0.
 
-    The border subtracts each row of `traces`, over its entry at its pin, from the row of that pin.
+    The border is −u tᵀ/(t·u) for each row t of `traces` and u of `sinks`.
     """
 
     def __init__(
-        self, terms: Terms, shift: complex, traces: sp.csr_array, pins: np.ndarray
+        self, terms: Terms, shift: complex, traces: sp.csr_array, sinks: sp.csr_array
     ) -> None:
         self.terms, self.shift, self.layout = terms, shift, terms.layout
         size = self.layout.blocks.starts[-1]
         super().__init__(self.layout.team, size, len(terms.rates) + bool(shift))
         self._borders = []
-        for row, pin in enumerate(pins.tolist()):
-            trace = traces[[row]].sorted_indices()
-            which, where = self.layout.places(trace.indices)
-            pinned = self.layout.places(np.array([pin]))[1], np.ones(1)
-            self._borders.append([(where, trace.data[which] / -traces[row, pin]), pinned])
+        for trace, sink in ((traces[[n]], sinks[[n]]) for n in range(traces.shape[0])):
+            sides = trace.sorted_indices(), sink.sorted_indices() / -(trace * sink).sum()
+            places = (self.layout.places(side.indices) for side in sides)
+            pairs = zip(sides, places, strict=True)
+            self._borders.append([(where, side.data[which]) for side, (which, where) in pairs])
         self._latest: tuple[tuple[object, ...], dict[int, list[Product]]] = (), {}
 
     def parts(self, weights: np.ndarray, transpose: bool) -> tuple[Terms, np.ndarray, complex]:
@@ -35,27 +35,31 @@ class BlockOperator(Operator):
         own, shift = weights[: len(self.terms.rates)], self.shift * weights[-1]
         return (self.terms.adjoint, own, np.conj(shift)) if transpose else (self.terms, own, shift)
 
-    def bordered(self, work: np.ndarray, image: np.ndarray, transpose: bool) -> None:
-        """Add the border's part to the image of a work vector."""
-        for sides in self._borders:
+    def on_work(
+        self, weights: np.ndarray, transpose: bool, kind: type, work: np.ndarray, border: bool = True
+    ) -> np.ndarray:
+        """The product with a work vector, in numbers of one `kind`."""
+        terms, own, shift = self.parts(weights, transpose)
+        if (key := (own.tobytes(), transpose)) != self._latest[0]:
+            self._latest = key, terms.products(own, own)
+        is_zero = not own.any() or not self.team.sum(int(work.any()))
+        image = np.zeros(len(work)) if is_zero else terms.apply(self._latest[1], work, kind)
+        if shift.imag:  # which only blocks in two parts have
+            image.view(complex)[:] += shift * work.view(complex)
+        elif shift:
+            image += shift.real * work
+        for sides in self._borders if border else ():
             (read, factors), (written, values) = sides[::-1] if transpose else sides
             image[written] += self.team.sum(np.sum(work[read] * factors)) * values
+        return image
 
     def apply(
         self, weights: np.ndarray, block: np.ndarray, transpose: bool = False, border: bool = True
     ) -> np.ndarray:
-        terms, own, shift = self.parts(weights, transpose)
-        if (key := (own.tobytes(), transpose)) != self._latest[0]:
-            self._latest = key, terms.products(own, own)
-        found = np.zeros(block.shape, order="F")
+        found = np.empty(block.shape, order="F")
         for column in np.ndindex(block.shape[1:]):
-            if not self.team.sum(int(block[:, *column].any())):
-                continue
             work = self.layout.to_work(np.ascontiguousarray(block[:, *column], float))
-            image = terms.apply(self._latest[1], work)
-            add_multiple(image, shift, work)
-            if border:
-                self.bordered(work, image, transpose)
+            image = self.on_work(weights, transpose, float, work, border)
             found[:, *column] = self.layout.from_work(image)
         return found
 
@@ -77,11 +81,3 @@ class BlockOperator(Operator):
 
     def close(self) -> None:
         self._latest = (), {}
-
-
-def add_multiple(image: np.ndarray, factor: complex, work: np.ndarray) -> None:
-    """A complex factor needs blocks in two parts."""
-    if factor.imag:
-        image.view(complex)[:] += factor * work.view(complex)
-    elif factor:
-        image += factor.real * work

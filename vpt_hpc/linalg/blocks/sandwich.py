@@ -113,9 +113,9 @@ class Accumulator:
         return self._sum[:, :, : len(self._rows)].T
 
 
-def scratch_for(rows: int, columns: int, kind: Any) -> np.ndarray:
-    """Enough for any sandwich with up to that many rows of A and columns of X."""
-    return aligned_zeros((LANES**2 + 2 * pitch(columns) * (pitch(rows) + LANES),), kind)
+def scratch_for(width: int, kind: Any) -> np.ndarray:
+    """Enough for any sandwich of a block up to that `width`."""
+    return aligned_zeros((LANES * (LANES + 2 * pitch(width)),), kind)
 
 
 @compiled
@@ -136,45 +136,33 @@ def _sandwich(
     scratch: np.ndarray,
     total: np.ndarray,
 ) -> None:
-    """Form (AX)ᵀ for `count` rows of A, and then add conj(B) times that to the total.
+    """For a strip of `LANES` rows of A at a time, form (AX)ᵀ, and add conj(B) times that.
 
-    Both steps walk down a strip of `LANES` columns, which stays in cache.
+    The strip stays in cache between the two steps.
     """
-    parts = 1 + (len(indptr) > rows + 1)
-    left_parts = 1 + (len(left_indptr) > left_rows + 1)
+    left_parts, parts = 1 + (len(left_indptr) > left_rows + 1), 1 + (len(indptr) > rows + 1)
     step, plane = x.shape[2], x.shape[1] * x.shape[2]
-    # Each strip of the transpose is contiguous.
-    strip = (width + LANES - 1) // LANES * LANES * LANES
-    middle_parts, strips = max(parts, len(total)), (count + LANES - 1) // LANES
-    for part in range(middle_parts):
-        for column in range(0, width, LANES):
-            for number in range(strips):
-                top = first + number * LANES
-                for row in range(top, min(top + LANES, first + count)):
+    strip, tile = (width + LANES - 1) // LANES * LANES**2, LANES**2
+    for top in range(0, count, LANES):
+        for part in range(max(parts, len(total))):
+            for column in range(0, width, LANES):
+                for row in range(min(LANES, count - top)):
                     run = zeros(x)
                     for own in range(left_parts):
                         sign, start = 1 - 2 * (own > part), (part ^ own) * plane + column
-                        line = own * left_rows + row
-                        for n in range(
-                            np.uint32(left_indptr[line]), np.uint32(left_indptr[line + 1])
-                        ):
-                            run = axpy(
-                                sign * left_data[n], load(x, start + left_indices[n] * step), run
-                            )
-                    store(scratch, (row - top) * LANES, run)
-                place = LANES**2 + (number * middle_parts + part) * strip + column * LANES
-                transpose(scratch, place, LANES, scratch)
-    for part in range(len(total)):
-        for number in range(strips):
+                        line = own * left_rows + first + top + row
+                        for n in range(np.uint32(left_indptr[line]), np.uint32(left_indptr[line + 1])):
+                            entries = load(x, start + left_indices[n] * step)
+                            run = axpy(sign * left_data[n], entries, run)
+                    store(scratch, row * LANES, run)
+                transpose(scratch, tile + part * strip + column * LANES, LANES, scratch)
+        for part in range(len(total)):
             for row in range(rows):
                 run = zeros(x)
                 for own in range(parts):
-                    sign = 1 - 2 * (own & part)
-                    start, line = (
-                        LANES**2 + (number * middle_parts + (part ^ own)) * strip,
-                        own * rows + row,
-                    )
+                    sign, start = 1 - 2 * (own & part), tile + (part ^ own) * strip
+                    line = own * rows + row
                     for n in range(np.uint32(indptr[line]), np.uint32(indptr[line + 1])):
                         run = axpy(sign * data[n], load(scratch, start + indices[n] * LANES), run)
-                place = (part * rows + row) * total.shape[2] + number * LANES
+                place = (part * rows + row) * total.shape[2] + top
                 store(total, place, axpy(weight, run, load(total, place)))

@@ -21,7 +21,7 @@ class ScalableBlocks(ScalableFamily):
         self._terms, self._shift, self._blocks = terms, shift, terms.layout.blocks
 
     def _unbordered(self, terms: Terms, shift: complex) -> Operator:
-        return BlockOperator(terms, shift, sp.csr_array((0, self.size)), np.zeros(0, int))
+        return BlockOperator(terms, shift, *[sp.csr_array((0, self.size))] * 2)
 
     @cached_property
     def _absolute(self) -> Operator:
@@ -67,4 +67,6 @@ class ScalableBlocks(ScalableFamily):
             return sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
         traces = sp.csr_array(self.traces * scale)
-        return BlockOperator(self._terms.mapped(change), self._shift, traces, self.pins(scale))
+        pins, rows = self.pins(scale), np.arange(len(self.traces) + 1)
+        sinks = sp.csr_array((np.ones(len(pins)), pins, rows), traces.shape)
+        return BlockOperator(self._terms.mapped(change), self._shift, traces, sinks)

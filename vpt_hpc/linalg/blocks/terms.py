@@ -147,8 +147,8 @@ class Terms:
         """Σ w_k G_k, and the same of the G′_k if those differ."""
         return [side._replace(data=weights @ side.data) for side in self._alike[block]]
 
-    def products(self, no_jump: np.ndarray, weights: np.ndarray) -> dict[int, list[Product]]:
-        """By source, with weights of their own for the generators."""
+    def products(self, no_jump: np.ndarray, weights: np.ndarray, colours: Sequence[int] = ()) -> dict[int, list[Product]]:
+        """By source, with weights of their own for the generators. Given `colours`, only onwards."""
         found: dict[int, list[Product]] = {}
         for block in self.generators if no_jump.any() else ():
             sides = self.generator(block, no_jump)
@@ -157,7 +157,8 @@ class Terms:
                 ones = identity(left.rows), identity(right.rows)
                 found[block] = [(block, 1.0, left, ones[1]), (block, 1.0, ones[0], right)]
         for jump in self.jumps:
-            if weight := float(jump.weights @ weights):
+            is_wanted = not colours or colours[jump.source] < colours[jump.target]
+            if is_wanted and (weight := float(jump.weights @ weights)):
                 found.setdefault(jump.source, []).append((jump.target, weight, *jump.matrices))
         return found
 
@@ -166,15 +167,15 @@ class Terms:
         sums = {
             b: Accumulator(r, blocks.shapes[b][1], blocks.parts, kind) for b, r in panels.items()
         }
-        return sums, scratch_for(max(map(len, panels.values()), default=0), self._widest, kind)
+        return sums, scratch_for(self._widest, kind)
 
-    def apply(self, products: dict[int, list[Product]], work: np.ndarray) -> np.ndarray:
+    def apply(self, products: dict[int, list[Product]], work: np.ndarray, kind: type) -> np.ndarray:
         """On a work vector. Collective."""
-        layout, (sums, scratch) = self.layout, self.workspace(float)
+        layout, (sums, scratch) = self.layout, self.workspace(kind)
         panels = {block: layout.panel(block, work) for block in layout.panels}
         for rounds in self.rounds:
             for fetch in rounds:
-                multiply(fetch(panels, float), products, sums, scratch)
+                multiply(fetch(panels, kind), products, sums, scratch)
         image = np.empty(layout.size)
         for block, own in sums.items():
             layout.panel(block, image)[:] = own.block

@@ -38,8 +38,8 @@ class Guess(NamedTuple):
 class SteadyProblem(Problem):
     """The steady states of a task, which it writes into `table`.
 
-    Collective over the solver's team, whose heartbeat it calls at each step. The operator has its
-    border in row `pin`. `shares` are the parts of `rtol` that the observables may use.
+    Collective over the solver's team, whose heartbeat it calls at each step. `shares` are the
+    parts of `rtol` that the observables may use.
     """
 
     def __init__(
@@ -49,7 +49,6 @@ class SteadyProblem(Problem):
         solver: Solver,
         table: StateTable,
         scale: np.ndarray | None = None,
-        pin: int = 0,
     ) -> None:
         self.task, self.solver, self.table = task, solver, table
         self.operator, self.team = solver.operator, solver.operator.team
@@ -65,10 +64,9 @@ class SteadyProblem(Problem):
         row_norm = self.operator.row_norm(np.abs(self.weights).mean(axis=0))
         self.resolution = task.options.tol / (8 * max(row_norm, 10))
         self._directions = np.diag(np.ptp(self.weights, axis=0))[1:]
-        self._right_side = np.zeros((len(self._trace), 1))
-        if (row := pin - self.operator.rows.start) in range(len(self._trace)):
-            self._right_side[row] = -1 / self._trace[row]
         self._warm_start = self._trace / self.team.norms(self._trace) ** 2
+        # The border alone, on any state of unit trace.
+        self._right_side = self.operator.apply(0 * self.weights[0], self._warm_start[:, None])
 
     def subspace(self, capacity: int) -> Subspace:
         return Subspace(self.operator, self.functionals, capacity)

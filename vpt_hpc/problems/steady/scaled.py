@@ -44,7 +44,7 @@ class ScaledProblem(SteadyProblem):
         self, task: Task, basis: Basis, solver: Solver, table: StateTable, scaling: Scaling
     ) -> None:
         family, self._scaling = scaling.family, scaling
-        super().__init__(task, basis, solver, table, scaling.scale, family.pins(scaling.scale)[0])
+        super().__init__(task, basis, solver, table, scaling.scale)
         self.shares, self._scale = MARGIN * scaling.shares, scaling.scale[family.own]
         table.needs_condition[:] = False
         self.envelope = np.zeros(len(self._scale))

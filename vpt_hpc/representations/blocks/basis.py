@@ -36,7 +36,8 @@ class BlockBasis:
         self, family: Family, team: Team, shift: complex = 0, is_bordered: bool = True
     ) -> BlockOperator:
         traces = self._traces()[: 2 * is_bordered]
-        return BlockOperator(self._terms(family, team), shift, traces, np.arange(traces.shape[0]))
+        # A border in one row would be far from normal, and triple the iterations.
+        return BlockOperator(self._terms(family, team), shift, traces, traces)
 
     def scalable(
         self, family: Family, team: Team, shift: complex = 0, is_bordered: bool = True

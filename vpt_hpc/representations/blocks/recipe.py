@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from symmetry.adapted import Component, Reduction, StateOrbits
+from symmetry.local import mapped
 from symmetry.states import Piece
 
 from ...linalg.blocks.layout import Blocks
@@ -52,6 +53,8 @@ def averaged(reductions: Sequence[Reduction], to: Component, source: Component) 
     """The mean of U_i† A U_i over the partners, for the sum of some operators."""
     mean = np.eye(to.partners) / to.partners
     parts = [reduction.matrix(to, source, mean) for reduction in reductions]
+    for reduction in reductions:
+        reduction.forget()
     return sum(parts[1:], parts[0]) if parts else sp.csr_array((to.size, source.size))
 
 
@@ -89,7 +92,7 @@ def recipe(structure: Structure, family: Family) -> Recipe:
         for term, weights in damping
         for jump, count in orbits.channels(term.pieces)
     ]
-    losses = [(structure.reduction(hilbert.loss(jump)), weights) for jump, weights in channels]
+    losses = [(structure.reduction((s, hilbert.loss(m))), w) for (s, m), w in channels]
     energies = [
         list(map(structure.reduction, orbits.summed(local.items())))
         for local in hilbert.hamiltonians(family)
@@ -114,5 +117,5 @@ def recipe(structure: Structure, family: Family) -> Recipe:
             found += sandwiches(both, (structure, structure), targets, sources, weights)
         return found
 
-    rates = [w * max(slowest_decay(jump) for _, jump in term.pieces) for term, w in damping]
+    rates = [w * max(r for _, r in mapped(slowest_decay, term.pieces)) for term, w in damping]
     return Recipe(sides, jumps, np.reshape(rates, (-1, len(family.mixing))).T)

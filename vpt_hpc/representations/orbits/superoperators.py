@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from symmetry import basis
-from symmetry.local import LocalSum, Sites, combine
+from symmetry.local import LocalSum, Sites, combine, mapped
 
 from ...machine import require_memory
 from ...models.liouvillian import Family, LindbladTerm, Source
@@ -67,7 +67,7 @@ def block_costs(family: Family, size: int, units: bool, excluded: np.ndarray | N
     states = prod(family.dims)
     if family.dims == (states,) and states > MANY_LEVELS:
         return _costs_from_levels(family, size)
-    absolute = ({sites: abs(m) for sites, m in term.items()} for term in of_family(family, units))
+    absolute = (dict(mapped(abs, term.items())) for term in of_family(family, units))
     pattern = combine(zip(np.abs(family.weights).mean(axis=0), absolute, strict=True))
     if excluded is not None:
         pattern = {sites: m[excluded == 0][:, excluded == 0] for sites, m in pattern.items()}

@@ -13,7 +13,7 @@ from symmetry import group
 from symmetry.basis import odd_letters
 from symmetry.local import LocalSum, combine, conserves_parity, is_invariant, parity_changes
 from symmetry.sector import Sector
-from symmetry.states import flipped
+from symmetry.states import Piece, flipped
 
 from ...errors import InputError, unknown_name
 from ...models.liouvillian import Family
@@ -102,6 +102,10 @@ def level_parities(strings: Sector) -> np.ndarray:
 def with_flip(families: Sequence[Family]) -> np.ndarray | None:
     """A symmetry that reverses the levels of every site and permutes the sites, if there is any."""
     dims, images = families[0].dims, []
+    for family in families:  # most models fail a quick test: their jumps lead down on the whole
+        drifts = [term.is_jump * sum(_drift(p, dims) for p in term.pieces) for term in family.terms]
+        if np.any(np.abs(family.mixing @ drifts) > 1e-9 * np.abs(family.mixing) @ np.abs(drifts) + 1e-12):
+            return None
     for family in map(copy, families):
         pieces = (tuple((sites, flipped(m)) for sites, m in term.pieces) for term in family.terms)
         family.terms = [replace(t, pieces=p) for t, p in zip(family.terms, pieces, strict=True)]
@@ -109,6 +113,13 @@ def with_flip(families: Sequence[Family]) -> np.ndarray | None:
         images.append(family)
     found = group.isomorphism(_terms(images), _terms(families), dims)
     return None if found is None else np.r_[found, len(dims) + 1, len(dims)]
+
+
+def _drift(jump: Piece, dims: tuple[int, ...]) -> float:
+    """How fast it raises the sum of the levels, in the fully mixed state."""
+    sites, entries = jump[0], jump[1].tocoo()
+    heights = np.indices([dims[site] for site in sites]).sum(axis=0).ravel()
+    return np.abs(entries.data) ** 2 @ (heights[entries.row] - heights[entries.col]) / len(heights)
 
 
 def _parities(model: Model) -> Iterator[Odd]:
