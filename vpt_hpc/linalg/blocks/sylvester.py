@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 
-_LEAF = 48
+_LEAF = 24
 _CONDITION = {np.dtype(np.complex64): 30.0, np.dtype(complex): 3e4}
 """Eigenvectors enter four times, so rounding errors grow as their condition number squared."""
 
@@ -68,6 +68,7 @@ class Cores:
     """The equation in the bases of two forms."""
 
     def __init__(self, left: Form, right: Form, shift: complex) -> None:
+        self._is_hermitian = left is right
         own, other = left.core, right.core
         self._factors = None
         if own.ndim == other.ndim == 1:
@@ -78,11 +79,27 @@ class Cores:
 
     def solve(self, matrix: np.ndarray) -> np.ndarray:
         """Overwrites the matrix."""
-        if self._factors is None:
-            _solve_triangular(self._left, self._right, matrix)
-        else:
+        if self._factors is not None:
             matrix *= self._factors
+        elif self._is_hermitian:
+            _solve_half(self._left, self._right, matrix)
+        else:
+            _solve_triangular(self._left, self._right, matrix)
         return matrix
+
+
+def _solve_half(left: np.ndarray, right: np.ndarray, x: np.ndarray) -> None:
+    """For (1 − i) times a Hermitian matrix, whose lower part follows from the upper."""
+    if len(x) <= _LEAF:
+        return _solve_triangular(left, right, x)
+    top, bottom = slice(len(x) // 2), slice(len(x) // 2, None)
+    _solve_half(left[bottom, bottom], right[bottom, bottom], x[bottom, bottom])
+    x[top, bottom] -= left[top, bottom] @ x[bottom, bottom]
+    _solve_triangular(left[top, top], right[bottom, bottom], x[top, bottom])
+    x[bottom, top] = -1j * x[top, bottom].conj().T
+    fed = left[top, bottom] @ x[bottom, top]
+    x[top, top] -= fed - 1j * fed.conj().T
+    _solve_half(left[top, top], right[top, top], x[top, top])
 
 
 def _solve_triangular(left: np.ndarray, right: np.ndarray, x: np.ndarray) -> None:
