@@ -56,10 +56,8 @@ class Charges:
 
     def closed_classes(self) -> list[np.ndarray]:
         """The smallest families of sets that no jump leaves. Each holds a steady state."""
-        graph = self._graph()
-        classes = connected_components(graph, connection="strong")[1]
-        is_left = classes[graph.row][classes[graph.row] != classes[graph.col]]
-        return [np.flatnonzero(classes == n) for n in np.setdiff1d(classes, is_left)]
+        classes, closed = closed_classes(self._graph().T)
+        return [np.flatnonzero(classes == n) for n in closed]
 
     def colours(self) -> np.ndarray:
         """0 or 1 for each set, such that jumps mostly lead from one colour to the other."""
@@ -76,6 +74,13 @@ class Charges:
             waiting += moved - found
             found |= moved
         return found
+
+
+def closed_classes(links: sp.sparray) -> tuple[np.ndarray, np.ndarray]:
+    """For links from columns to rows: each node's strong component, and those that none leaves."""
+    graph = sp.coo_array(links)
+    classes = connected_components(graph, connection="strong")[1]
+    return classes, np.setdiff1d(classes, classes[graph.col][classes[graph.row] != classes[graph.col]])
 
 
 def _joined(labels: np.ndarray, these: np.ndarray, those: np.ndarray) -> np.ndarray:

@@ -24,6 +24,10 @@ class SolveError(Error):
     """No trustworthy answer exists or was found."""
 
 
+class StalledError(Error):
+    """ILU makes no headway, and the caller is to start again with another solver."""
+
+
 class StoppedError(Error):
     """A signal asked the run to stop."""
 

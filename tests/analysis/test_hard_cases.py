@@ -6,7 +6,6 @@ from oracles import kerr_photons
 from spectra_oracles import XYZ_POINT
 
 import vpt_hpc as vpt
-from vpt_hpc.runtime import plan
 from vpt_hpc.variational import condition
 
 pytestmark = pytest.mark.slow
@@ -39,8 +38,7 @@ def test_a_sweep_never_follows_a_metastable_branch(ends, method):
     assert data.converged[(data.Delta > -5.3) | (data.Delta < -11)].all()
 
 
-def test_a_slow_mode_is_found_at_an_anchor_of_the_first_batch(monkeypatch):
-    monkeypatch.setattr(plan, "ROWS_WORTH_A_BATCH", 0)
+def test_a_slow_mode_is_found_without_a_random_right_side(monkeypatch):
     monkeypatch.setattr(condition, "THOROUGH_ROWS", 0)
     slow = [(lambda g: g**2 + 1e-7, QUBIT), (lambda g: g**2 / 2 + 3e-7, QUBIT.dag())]
     model, g = vpt.Model([0.05 * (MODE + MODE.dag())], [MODE, *slow]), np.linspace(-0.5, 0.5, 5)

@@ -42,13 +42,12 @@ def test_a_singular_matrix_is_a_failure_and_spoils_no_later_solve(operator, kind
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_diagonal_ilu_solves_a_system_and_its_transpose(ranks):
+def test_ilu_solves_a_system_and_its_transpose(ranks):
     code = """
         import numpy as np, scipy.sparse as sp
-        from vpt_hpc.linalg import engine, operator, team_of
+        from vpt_hpc.linalg import engine, team_of
         from vpt_hpc.linalg.ilu import IluSolver
 
-        operator.LARGE_ROWS = 0
         team = team_of(None)
         rows = slice(team.share(200).start, team.share(200).stop)
         pairs = sp.csr_array(sp.random(200, 200, 0.03, random_state=0))
@@ -84,22 +83,7 @@ def test_a_stall_escalates_and_says_so(caplog, monkeypatch):
     assert solution.failure is None
 
 
-def test_a_guess_that_just_misses_the_target_is_no_stall(monkeypatch):
-    monkeypatch.setattr("vpt_hpc.linalg.operator.LARGE_ROWS", 0)
-    with engine().operator(Team(), SIZE, TERMS, None) as operator:
-        solver = IluSolver(operator)
-        solver.move_to(np.array([1.0, 2.0]))
-        # Eisenstat's transformation shrinks the residuals that the lower factor stretches most.
-        factors = operator.diagonal_factors(solver.weights[None], np.array([2.0]))
-        transformation = np.hstack([factors.right_side(row[:, None]) for row in np.eye(SIZE)])
-        residual = np.linalg.svd(transformation)[2][-1:].T
-        assert solver.solve(residual, 0.99).failure is None
-    assert not solver.counts["escalations"]
-
-
-@pytest.mark.parametrize("large_rows", [0, SIZE], ids=["diagonal", "library"])
-def test_a_stop_ends_an_iteration_at_once_and_spoils_no_later_one(large_rows, monkeypatch):
-    monkeypatch.setattr("vpt_hpc.linalg.operator.LARGE_ROWS", large_rows)
+def test_a_stop_ends_an_iteration_at_once_and_spoils_no_later_one():
     beats = []
 
     def heartbeat():
@@ -118,11 +102,7 @@ def test_a_stop_ends_an_iteration_at_once_and_spoils_no_later_one(large_rows, mo
 
 
 def test_a_large_matrix_with_long_rows_escalates_without_fill(caplog, monkeypatch):
-    for name, value in [
-        ("iterative.CYCLE", 1),
-        ("operator.LARGE_ROWS", 0),
-        ("iterative.SHORT_ROW", 5),
-    ]:
+    for name, value in [("iterative.CYCLE", 1), ("sparse.LARGE_ROWS", 0), ("ilu.SHORT_ROW", 5)]:
         monkeypatch.setattr(f"vpt_hpc.linalg.{name}", value)
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
         solver = IluSolver(operator)

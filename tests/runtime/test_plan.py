@@ -16,35 +16,39 @@ def plan(shape, ranks, gib_a_rank, grid=POINT, **options):
     return prepare(vpt.models.xyz(shape), grid, None, make_options(options), resources).plan
 
 
-def test_small_blocks_get_lu_and_large_ones_ilu():
-    assert [plan(shape, 1, 8).linear for shape in [(2, 3), (3, 4)]] == ["lu", "ilu"]
+def test_lu_then_ilu_then_blocks_as_the_lattice_grows_or_the_damping_falls():
+    found = [plan(shape, 1, 8).linear for shape in [(2, 3), (3, 3), (3, 4)]]
+    assert found == ["lu", "ilu", "no_jump"]
+    assert plan((2, 5), 1, 8, POINT | {"gamma": 0.01}).linear == "no_jump"
 
 
-def test_memory_a_rank_falls_as_ranks_are_added():
-    one, two, eight = (plan((4, 4), ranks, 64).memory for ranks in (1, 2, 8))
-    assert one > 1.7 * two > 4 * eight
+@pytest.mark.parametrize(("linear", "gain"), [("ilu", 4), ("no_jump", 3)])
+def test_memory_a_rank_falls_as_ranks_are_added(linear, gain):
+    one, two, eight = (plan((4, 4), ranks, 64, linear=linear).memory for ranks in (1, 2, 8))
+    assert one > 1.5 * two and one > gain * eight
 
 
 def test_groups_grow_until_the_matrix_fits():
-    assert plan((4, 4), 64, 1).groups < plan((4, 4), 64, 64, ranks_per_group=2).groups
-    with pytest.raises(vpt.InputError, match='Use linear = "ilu"'):
+    tight, ample = {"linear": "ilu"}, {"linear": "ilu", "ranks_per_group": 2}
+    assert plan((4, 4), 64, 1, **tight).groups < plan((4, 4), 64, 64, **ample).groups
+    with pytest.raises(vpt.InputError, match='Use linear = "auto"'):
         plan((4, 4), 2, 64, linear="lu")
 
 
-def test_as_many_anchors_share_a_pass_as_the_memory_has_room_for():
-    cut = POINT | {"Jy": [1 + step / 100 for step in range(26)]}
-    ample = plan((4, 4), 2, 64, cut).memory / GIB
-    plans = [plan((4, 4), 2, ample - short, cut) for short in (2.3, 1, -0.1)]
-    assert [found.budget.batch for found in plans] == [1, 4, 8]
-    assert all(found.memory <= found.memory_limit for found in plans)
+def test_eighteen_spins_are_sized_for_a_cluster():
+    found = plan((3, 6), 256, 8)
+    assert found.linear == "no_jump" and found.groups == 1
+    assert 8 * 4**18 / 144 * 30 / 256 < found.memory < 8 * GIB
+    with pytest.raises(vpt.InputError, match="more nodes"):
+        plan((3, 6), 2, 8)
 
 
 def test_index_overflow_is_refused_with_the_remedy():
     if engine().largest_index > 1 << 32:
-        assert plan((4, 5), 4096, 64).groups >= 1
+        assert plan((4, 5), 4096, 64, linear="ilu").groups >= 1
     else:
         with pytest.raises(vpt.InputError, match="--with-64-bit-indices"):
-            plan((4, 5), 4096, 64)
+            plan((4, 5), 4096, 64, linear="ilu")
 
 
 @pytest.mark.parametrize(
@@ -67,7 +71,10 @@ def test_sizes():
 
 def test_the_density_matrix_for_entropy_is_counted_once_a_group():
     def extra(ranks):
-        asked = make_options({"ranks_per_group": ranks}), Resources(ranks, ranks, 64 * GIB)
+        asked = (
+            make_options({"ranks_per_group": ranks, "linear": "ilu"}),
+            Resources(ranks, ranks, 64 * GIB),
+        )
         with_it, without = (
             prepare(vpt.models.xyz((3, 4)), POINT, [name], *asked).plan.memory
             for name in ("entropy", "purity")

@@ -125,25 +125,3 @@ def test_petsc_options_reach_the_solver():
     (reason,) = result_on_each_rank(script(code), None, PETSC_OPTIONS="-ksp_max_it 1 -pc_type none")
     assert "stalled" in reason
     assert "DIVERGED" in reason
-
-
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_anchors_in_batches_give_the_states_and_errors_of_anchors_in_turn(ranks, expected):
-    code = f"""
-        from vpt_hpc.runtime import plan
-        from vpt_hpc.linalg import batched_bicgstab
-
-        options, widths = dict(linear="ilu", ranks_per_group={ranks}), []
-        iterate = batched_bicgstab.iterate
-        in_turn = vpt.sweep(model, grid, **options)
-        plan.ROWS_WORTH_A_BATCH = 0
-        batched_bicgstab.iterate = lambda *a: widths.append(a[1].shape[1]) or iterate(*a)
-        data = vpt.sweep(model, grid, **options)
-        assert data.converged.all() and data.residual.max() <= data.tol
-        assert 8 in widths and not data.escalations
-        errors = float(data.mz_error.max() / in_turn.mz_error.max())
-        result = [data.mz.values.tolist(), errors]
-    """
-    for mz, errors in result_on_each_rank(script(code), ranks):
-        assert np.array(mz) == pytest.approx(expected, abs=1e-7)
-        assert 0.1 < errors < 10

@@ -59,7 +59,7 @@ def gaps(
     with on_ranks(comm, progress) as context:
         with context.world.agreeing():
             options = make_options(solver, without=("order",) if modulus else ("order", "linear"))
-            if options.method in ("pt", "vpt"):
+            if options.method in ("pt", "vpt", "krylov"):
                 raise InputError('gaps has no series. Use method = "multipoint" or "pointwise".')
             grid = grid_for(model, parameters, {})
             refuse_clashes(_NAMES, grid.values)

@@ -9,9 +9,11 @@ import xarray as xr
 from ..errors import InputError
 from ..machine import require_matrices
 from ..models.model import Model
+from ..problems.derivatives.problem import TangentTable
 from ..problems.derivatives.solve import gradients, prepare_derivatives, solve_derivatives
 from ..problems.steady.dataset import attributes, over_damping, to_result
-from ..runtime.driver import on_ranks
+from ..problems.steady.task import Task
+from ..runtime.driver import Context, Run, handing_over, on_ranks
 from ..runtime.grid import Parameters
 from ..runtime.options import make_options
 from ..runtime.result import index_axes, refuse_clashes, warn
@@ -42,18 +44,23 @@ def gradient(
     >>> data.p_gradient.sel(wrt="up").values.round(6)
     array([1.  , 0.25])
     """
-    with on_ranks(comm, progress) as context:
+
+    def solved(context: Context) -> tuple[Task, TangentTable, Run]:
         with context.world.agreeing():
-            wrt, options, resources = _names(wrt), make_options(solver), context.resources
-            asked = model, parameters, wrt, observables, options, resources
+            resources = context.resources
+            asked = model, parameters, _names(wrt), observables, make_options(solver), resources
             task = prepare_derivatives(*asked, estimate, keep_states)
             grid, names = task.grid, task.readout.observables
             added = "wrt", "gradient_residual", *(f"{name}_gradient" for name in ("state", *names))
             refuse_clashes(added, [*grid.values, *names])
             if keep_states:
-                count = (8 + 2 * grid.count * (1 + len(wrt))) * resources.ranks_a_node
+                count = (8 + 2 * grid.count * (1 + len(asked[2]))) * resources.ranks_a_node
                 require_matrices(model.dims, "keep_states", count)
-        table, run = solve_derivatives(task, context, estimate)
+        return task, *solve_derivatives(task, context, estimate)
+
+    with on_ranks(comm, progress) as context:
+        task, table, run = handing_over(context, solved)
+        wrt, grid, options = _names(wrt), task.grid, task.options
         with context.world.agreeing():
             result, axis = to_result(task, table), {"wrt": wrt}
             for name, (values, _) in gradients(task, table, wrt).items():

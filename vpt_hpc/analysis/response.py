@@ -19,7 +19,7 @@ from ..problems.steady import estimates
 from ..problems.steady.dataset import attributes, cutoff_warnings
 from ..problems.steady.solve import solve
 from ..problems.steady.task import check_result_names, prepare
-from ..runtime.driver import on_ranks
+from ..runtime.driver import Context, handing_over, on_ranks
 from ..runtime.grid import Parameters, check_point_count, make_grid
 from ..runtime.options import make_options
 from ..runtime.result import Result, refuse_clashes, warn
@@ -122,21 +122,27 @@ def _answer(
     comm: Any,
     solver: Mapping[str, Any],
 ) -> xr.Dataset:
-    with on_ranks(comm, show_progress) as context:
+    def solved(context: Context) -> tuple[Any, ...]:
         with context.world.agreeing():
-            options, resources = make_options(solver), context.resources
+            options, resources, at = make_options(solver), context.resources, None
             task = prepare(model, parameters, {}, options, resources, hold_states=True)
             if omega is not None:
                 refuse_clashes(task.grid.values, ["omega"])
-                omega = make_grid({"omega": omega}, ["omega"]).coordinates["omega"][1]
-                check_point_count(task.grid.count * omega.size)
-                task = replace(task, aim=_STATE_AIM if omega.size >= _MANY_FREQUENCIES else 1)
+                at = make_grid({"omega": omega}, ["omega"]).coordinates["omega"][1]
+                check_point_count(task.grid.count * at.size)
+                task = replace(task, aim=_STATE_AIM if at.size >= _MANY_FREQUENCIES else 1)
             names, questions = zip(*ask(), strict=True)
-            tasks = [prepare_response(task, replace(q, omega=omega), resources) for q in questions]
-            check_result_names({n: None for own in names for n in own}, grid := tasks[0].grid)
+            tasks = [prepare_response(task, replace(q, omega=at), resources) for q in questions]
+            check_result_names({n: None for own in names for n in own}, tasks[0].grid)
         run, tables = solve(task, steady := task.table(), context), list(map(ResponseTable, tasks))
         for table in tables:
             run.counts += solve_response(table, steady, context).counts
+        return names, steady, tables, run
+
+    with on_ranks(comm, show_progress) as context:
+        names, steady, tables, run = handing_over(context, solved)
+    tasks = [table.task for table in tables]
+    task, grid = tasks[0].steady, tasks[0].grid
     origins = tasks[0].origins(np.arange(grid.count))
     flagged = np.flatnonzero(steady.flagged[origins]).tolist()
     reasons = {point: steady.reasons[origins[point]].text for point in flagged}

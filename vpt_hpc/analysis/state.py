@@ -23,7 +23,7 @@ from ..problems.steady.solve import solve
 from ..problems.steady.table import StateTable
 from ..problems.steady.task import Task, prepare
 from ..representations.protocol import Basis
-from ..runtime.driver import on_ranks, one_blas_thread
+from ..runtime.driver import Context, handing_over, on_ranks, one_blas_thread
 from ..runtime.options import Options, make_options
 from ..runtime.result import Result, warn
 from ..runtime.table import Stage
@@ -148,7 +148,8 @@ def steady_state(
     >>> round(state.expect("n"), 6)
     1.181315
     """
-    with on_ranks(comm) as context:
+
+    def solved(context: Context) -> tuple[Task, StateTable]:
         with context.world.agreeing():
             options = make_options(solver, without=("method", "order"))
             kept = {"keep_vectors": True, "initial_state": initial_state, "may_be_banded": True}
@@ -158,6 +159,10 @@ def steady_state(
                     "steady_state takes one number for each parameter. Use sweep for more."
                 )
         solve(task, table := task.table(), context)
+        return task, table
+
+    with on_ranks(comm) as context:
+        task, table = handing_over(context, solved)
     if table.reasons:
         raise SolveError(f"No steady state to trust: {table.reasons[0].text}.")
     warn(cutoff_warnings(task, table.readouts, True))

@@ -17,7 +17,7 @@ from ..problems.response.task import ResponseTask, prepare_response
 from ..problems.steady.dataset import Additions, attributes, to_result
 from ..problems.steady.solve import solve
 from ..problems.steady.task import Task, prepare
-from ..runtime.driver import Context, on_ranks
+from ..runtime.driver import Context, handing_over, on_ranks
 from ..runtime.grid import Parameters
 from ..runtime.options import Options, make_options
 from ..runtime.plan import Resources
@@ -52,14 +52,18 @@ def sweep(
     >>> data.mz.values.round(6)
     array([-1.      , -0.659049])
     """
-    with on_ranks(comm, progress) as context:
+
+    def solved(context: Context) -> xr.Dataset:
         with context.world.agreeing():
             asked = model, parameters, observables, make_options(solver), context.resources
             planned = prepare_sweep(*asked, keep_vectors=keep_states, initial_state=initial_state)
             if keep_states:
                 count = (8 + 2 * planned.steady.grid.count) * context.resources.ranks_a_node
                 require_matrices(model.dims, "keep_states", count)
-        data = evaluate(planned, context)
+        return evaluate(planned, context)
+
+    with on_ranks(comm, progress) as context:
+        data = handing_over(context, solved)
     warn(data.attrs["warnings"].splitlines())
     return data
 

@@ -54,11 +54,11 @@ def forecast(job: Job, resources: Resources, wrt: Sequence[str] = ()) -> Iterato
 
     sweep = planned(replace(resources, any_indices=True))
     task, plan = sweep.steady, sweep.steady.plan
+    if task.sector.key != sector.key:
+        yield "solved with", f"{task.sector.symmetry()[0]}; {task.sector.size:,} unknowns"
     yield "non-zeros", f"about {task.costs.nonzeros:.2g}"
     solver = f"{plan.linear.upper()}, method {plan.method}" + ", in batches" * plan.is_banded
     yield "solver", solver if plan.method == "pointwise" else f"{solver}, order {plan.order}"
-    if plan.budget.batch > 1:
-        yield "batches", f"up to {plan.budget.batch} anchors at once"
     yield "layout", _layout(plan, resources.ranks)
     yield "memory a rank", f"{format_size(plan.memory)} (limit {format_size(plan.memory_limit)})"
     for topic, later in (("then response", sweep.response), ("then gaps", sweep.modes)):

@@ -2,15 +2,17 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from time import perf_counter
 
 import xarray as xr
 
-from ..analysis.sweep import evaluate, prepare_sweep
+from ..analysis.sweep import Sweep, evaluate, prepare_sweep
 from ..errors import InputError
 from ..parallel import Team
-from ..runtime.driver import Context
+from ..runtime.driver import Context, handing_over
 from ..runtime.plan import Resources
 from .checkpoint import Checkpoint, can_resume, discard, folder_of
 from .files import claimed
@@ -31,24 +33,32 @@ def run_job(
     """The job's result, on every rank. It is solved unless `output` holds it already."""
     started, resources = perf_counter(), Resources.of(world)
     job = read_job(path, world, memory=memory)
-    with world.agreeing():
-        sweep = prepare_sweep(job.model, job.parameters, job.observables, job.options, resources)
-    task = sweep.steady
-    identity = world.on_first(lambda: fingerprint(task, job.observables))
+
+    @cache
+    def planned(on: Resources) -> Sweep:
+        with world.agreeing():
+            return prepare_sweep(job.model, job.parameters, job.observables, job.options, on)
+
+    def solved(context: Context) -> xr.Dataset:
+        task = (sweep := planned(context.resources)).steady
+        checkpoint = Checkpoint(folder, identity, task.sector.key, world, is_stopping)
+        _say(
+            world,
+            f"Solving {task.grid.count:,} point(s) with {task.sector.size:,} unknowns by "
+            f"{task.plan.method} and {task.plan.linear.upper()}, on {world.size} rank(s).",
+        )
+        with checkpoint.stoppable():
+            return evaluate(sweep, replace(context, journal=checkpoint))
+
+    first = planned(replace(resources, has_stalled=False)).steady
+    identity = world.on_first(lambda: fingerprint(first, job.observables))
     folder = world.on_first(lambda: _checkpoint_folder(path, output))
     with claimed(output, world):
         data = world.on_first(lambda: _finished(output, folder, identity, overwrite))
         if data is not None:
             _say(world, f"{output} already holds this job's result. --overwrite solves it again.")
         else:
-            checkpoint = Checkpoint(folder, identity, task.sector.key, world, is_stopping)
-            _say(
-                world,
-                f"Solving {task.grid.count:,} point(s) with {task.sector.size:,} unknowns by "
-                f"{task.plan.method} and {task.plan.linear.upper()}, on {world.size} rank(s).",
-            )
-            with checkpoint.stoppable():
-                data = evaluate(sweep, Context(world, resources, True, checkpoint))
+            data = handing_over(Context(world, resources, True), solved)
             data.attrs |= job.sources | identity.stored
             world.on_first(lambda: write_result(data, output))
             world.on_first(lambda: discard(folder))

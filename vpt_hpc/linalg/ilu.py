@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from . import batched_bicgstab
-from .iterative import CYCLE, IterativeSolver
+from ..errors import StalledError
+from .iterative import IterativeSolver
 from .operator import Preconditioner
 from .sparse import SparseOperator
 
@@ -37,8 +37,7 @@ _SMALL_CACHE = 32
 _ROOM_FOR_FILL = 1000
 SHORT_ROW = 24
 """Fill of longer rows is nearly dense: ILU(2) of the 3×4 lattice takes over 10 GiB."""
-_MARGIN = 0.7
-"""An initial guess aims below its target, as its recurrence knows only a transformed residual."""
+_IMPATIENT_CYCLE = 200
 
 
 class IluSolver(IterativeSolver):
@@ -46,7 +45,8 @@ class IluSolver(IterativeSolver):
 
     Unshifted ILU of a Liouvillian is unstable, and too large a shift makes it weak. The shift
     starts at the size of what ILU drops, and is corrected by the factors' measured defect.
-    `spare_vectors` is the memory left for GMRES and for fill, which only a stall calls on.
+    `spare_vectors` is the memory left for GMRES and for fill, which only a stall calls on. If it
+    `hands_over`, a stall raises instead, and sooner.
     """
 
     operator: SparseOperator
@@ -56,13 +56,13 @@ class IluSolver(IterativeSolver):
         operator: SparseOperator,
         heartbeat: Callable[[], None] = lambda: None,
         spare_vectors: int = _ROOM_FOR_FILL,
+        hands_over: bool = False,
     ) -> None:
         is_roomy = spare_vectors >= _ROOM_FOR_FILL
         self._restart = int(np.clip(spare_vectors, 10, 300))
         can_fill = (not operator.is_large or operator.row_length() <= SHORT_ROW) and is_roomy
         strategies = [s for s in _ESCALATION if can_fill or not s.fill]
-        self._shift_per_coupling = 0.95 if operator.is_large else 0.8
-        self._uses_batches = True
+        self._shift_per_coupling, self._hands_over = 0.8, hands_over and not operator.is_scaled
         # Anchors jump about a region, so small matrices keep the factors of several places.
         is_small = is_roomy and operator.team.size == 1 and not operator.is_large
         super().__init__(operator, heartbeat, strategies, _SMALL_CACHE if is_small else 1)
@@ -70,8 +70,17 @@ class IluSolver(IterativeSolver):
     def _remoteness(self, factors: Any) -> float:
         return self.operator.row_norm(self.weights - factors.weights) / (_REACH * factors.shift)
 
-    def _cycle(self) -> tuple[int, int | None]:
-        return CYCLE, self._restart if self._strategies[self._level].uses_gmres else None
+    def _cycle(self, transpose: bool) -> tuple[int, int | None]:
+        restart = self._restart if self._strategies[self._level].uses_gmres else None
+        return _IMPATIENT_CYCLE if self._hands_over and not transpose else super()._cycle(
+            transpose
+        )[0], restart
+
+    def _escalate(self, reason: str, transpose: bool) -> bool:
+        # A condition estimate is meant to be unsolvable where there are several steady states.
+        if self._hands_over and not transpose and not self._remoteness(self._kept[0]):
+            raise StalledError(f"ILU stalled ({reason})")
+        return super()._escalate(reason, transpose)
 
     def _factorise(self) -> Preconditioner:
         strategy = self._strategies[self._level]
@@ -92,49 +101,6 @@ class IluSolver(IterativeSolver):
             was_unstable |= bool(is_unstable)
         preconditioner.weights, preconditioner.shift = self.weights, shift
         return preconditioner
-
-    @property
-    def has_batches(self) -> bool:
-        return self._uses_batches and not self._level and self.operator.has_batches
-
-    def initial_guesses(
-        self,
-        weights: np.ndarray,
-        right_sides: np.ndarray,
-        targets: np.ndarray,
-        guesses: np.ndarray,
-        transpose: bool = False,
-    ) -> np.ndarray:
-        count, team = len(weights), self.operator.team
-        if count < 2 or not self.has_batches:
-            return guesses
-        # The kernels take a power of two, so some columns may idle on a zero right side.
-        columns = np.arange(1 << (count - 1).bit_length()) % count
-        residuals, shifts = np.zeros((len(guesses), len(columns))), np.empty(count)
-        here = self.weights
-        for column in range(count):
-            self.move_to(weights[column])
-            shifts[column] = self._nearest_factors().shift
-            b, x = right_sides[:, column], guesses[:, column]
-            residuals[:, column] = self._residual(b, x, transpose)[0]
-        self.move_to(here)
-        factors = self.operator.diagonal_factors(weights[columns], shifts[columns], transpose)
-        residuals = factors.right_side(residuals)
-        before = team.broadcast(team.norms(residuals))
-        goals = np.maximum(_MARGIN * targets[columns], 1e-13 * before)
-        steps, iterations, after = batched_bicgstab.iterate(
-            factors.multiply, residuals, self.operator.noise(), goals, CYCLE, team, self.heartbeat
-        )
-        self.counts["iterations"] += int(iterations.sum())
-        ceilings = before * np.where(iterations >= CYCLE, 0.1, batched_bicgstab.DIVERGED)
-        # A condition estimate is meant to be unsolvable where there are several steady states.
-        if not transpose and (stalled := np.count_nonzero(~(after <= ceilings))):
-            self._uses_batches = False
-            self._say(f"The solver stalled at {stalled} of {count} points: taking them in turn.")
-        steps = factors.solution(steps)
-        for column in np.flatnonzero(after < before).tolist():
-            guesses[:, column] += steps[:, column]
-        return guesses
 
     def _made_generic(
         self, x: np.ndarray, residual: np.ndarray, norm: float, transpose: bool

@@ -41,9 +41,9 @@ class IterativeSolver(Solver):
     def _remoteness(self, factors: Any) -> float:
         """Past 1, new factors cost less than the iterations that they save."""
 
-    @abstractmethod
-    def _cycle(self) -> tuple[int, int | None]:
+    def _cycle(self, transpose: bool) -> tuple[int, int | None]:
         """The iterations of one run, and the restart of GMRES if that is the method."""
+        return CYCLE, None
 
     def _made_generic(
         self, x: np.ndarray, residual: np.ndarray, norm: float, transpose: bool
@@ -53,6 +53,15 @@ class IterativeSolver(Solver):
 
     def move_to(self, weights: np.ndarray) -> None:
         self.weights = weights
+
+    def move_to_fresh(self, weights: np.ndarray) -> None:
+        self.move_to(weights)
+        self._discard(keep=0)
+
+    def precondition(self, block: np.ndarray) -> np.ndarray:
+        factors = self._kept[0] if self._kept else self._nearest_factors()
+        self.counts["iterations"] += block.shape[1]
+        return np.column_stack([factors.apply(np.ascontiguousarray(column)) for column in block.T])
 
     def _nearest_factors(self) -> Any:
         self._kept.sort(key=self._remoteness)
@@ -91,7 +100,7 @@ class IterativeSolver(Solver):
             preconditioner = self._nearest_factors()
             start, start_residual = self._made_generic(x, residual, float(norm), transpose)
             goal = max(0.9 * target, 1e-14 * float(norm))
-            settings = Iteration(goal, *self._cycle(), self.heartbeat)
+            settings = Iteration(goal, *self._cycle(transpose), self.heartbeat)
             system = self.weights, start_residual, settings, transpose
             step, iterations, reason = preconditioner.iterate(*system)
             self.counts["iterations"] += iterations
@@ -101,7 +110,9 @@ class IterativeSolver(Solver):
                 x, residual, norm = start + step, new_residual, new_norm
             if has_stalled and norm <= self._rounding_floor(x):
                 return x, float(norm), ROUNDING
-            if has_stalled and not self._escalate(reason := reason or "false convergence"):
+            if has_stalled and not self._escalate(
+                reason := reason or "false convergence", transpose
+            ):
                 # Nothing helped, so the point is at fault, and the next one starts afresh.
                 self._level = first_level
                 self._discard(keep=0)
@@ -117,7 +128,7 @@ class IterativeSolver(Solver):
         size = self.operator.row_norm(self.weights) + 1
         return float(4 * np.finfo(float).eps * size * self.operator.team.norms(x))
 
-    def _escalate(self, reason: str) -> bool:
+    def _escalate(self, reason: str, transpose: bool) -> bool:
         """Fresh factors first, then the next strategy. False if there is none."""
         if self._remoteness(self._kept[0]) == 0:
             if self._level + 1 == len(self._strategies):

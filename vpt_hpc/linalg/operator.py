@@ -20,7 +20,7 @@ class Operator(ABC):
     """
 
     is_scaled = False
-    """Scaled rows and columns leave it far from normal, which the cheaper preconditioners need."""
+    """Scaled rows and columns leave it far from normal, which calls for a careful preconditioner."""
 
     def __init__(self, team: Team, size: int, term_count: int) -> None:
         self.team, self.size, self.rows, self.term_count = team, size, team.share(size), term_count
@@ -85,6 +85,8 @@ class Preconditioner(ABC):
     """Factors M of an operator at some `weights`, which serve solves at others too."""
 
     weights: np.ndarray
+    shift: float
+    """M approximates A less this."""
 
     @abstractmethod
     def apply(self, vector: np.ndarray) -> np.ndarray:
@@ -126,7 +128,9 @@ class Engine:
     name: str
     operator: Callable[..., Any]
     qr: Callable[[Team, int, np.ndarray], tuple[np.ndarray, np.ndarray]]
-    gmres: Callable[[Team, Action, Action, np.ndarray, Iteration], tuple[np.ndarray, int, str | None]]
+    gmres: Callable[
+        [Team, Action, Action, np.ndarray, Iteration], tuple[np.ndarray, int, str | None]
+    ]
     dominant: Callable[[Any, Action, np.ndarray, Search], tuple[np.ndarray, str | None]]
     world: Any
     has_lu: bool

@@ -18,7 +18,7 @@ from slepc4py import SLEPc
 from ..errors import Error
 from ..parallel import Team
 from .operator import Engine, Preconditioner, gathered_qr
-from .petsc_krylov import DiagonalIlu, LibraryIlu, gmres
+from .petsc_krylov import LibraryIlu, gmres
 from .petsc_objects import (
     SCALAR,
     WeightedSum,
@@ -145,22 +145,9 @@ class PetscOperator(SparseOperator):
             return np.array(solutions.getDenseArray().real, order="F"), failure
 
     def precondition(self, weights: np.ndarray, shift: float, fill: int) -> Preconditioner:
-        made: Preconditioner
-        if fill or self.is_scaled or not self.is_large or _has_options("pc_"):
-            made = LibraryIlu(self._assemble(weights, shift), self._weighted, fill)
-        else:
-            factors = self.diagonal_factors(weights[None], np.array([shift]))
-            made = DiagonalIlu(self.team, self.layout, factors, self._all_weights)
+        made = LibraryIlu(self._assemble(weights, shift), self._weighted, fill)
         self._preconditioners = [*(old for old in self._preconditioners if old.is_open), made]
         return made
-
-    @property
-    def has_batches(self) -> bool:
-        """Batches bypass the KSP, so they give way to any option that is meant for it."""
-        return not (_has_options("pc_") or _has_options("ksp_")) and super().has_batches
-
-    def _csr_arrays(self, matrix: Any) -> tuple[np.ndarray, ...]:
-        return matrix.getValuesCSR()
 
     def close(self) -> None:
         for preconditioner in self._preconditioners:
@@ -170,7 +157,6 @@ class PetscOperator(SparseOperator):
             if petsc_object is not None:
                 petsc_object.destroy()
         self._preconditioners = []
-        super().close()
 
 
 def _qr(team: Team, size: int, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

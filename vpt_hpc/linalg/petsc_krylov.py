@@ -1,23 +1,19 @@
-"""PETSc's Krylov solvers with two kinds of ILU. Across ranks both are block Jacobi."""
+"""PETSc's Krylov solvers with ILU, which is block Jacobi across ranks, or with shells."""
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..parallel import Team
-from .diagonal_ilu import DiagonalFactors
 from .operator import Action, Iteration, Preconditioner
 from .petsc_objects import WeightedSum, default_options, failure_of, through_vectors
 
 
 class _Krylov:
     """A KSP whose operator is the shell around `context`. `layout` is its local and whole size."""
-
-    _bicgstab = "bcgs"
 
     def __init__(self, comm: Any, layout: tuple[int, int], context: Any) -> None:
         self._shell = PETSc.Mat().createPython((layout, layout), context, comm=comm)
@@ -49,7 +45,8 @@ class _Krylov:
         self, solve: Any, right_side: np.ndarray, settings: Iteration
     ) -> tuple[np.ndarray, int, str | None]:
         ksp = self._ksp
-        method = ("gmres", settings.restart) if settings.restart else (self._bicgstab, 30)
+        # Not BiCGStab(2): with a right preconditioner, PETSc 3.18's gives wrong vectors.
+        method = ("gmres", settings.restart) if settings.restart else ("bcgs", 30)
         if method != self._method:
             self._method = method
             ksp.setTolerances(rtol=0, divtol=1e8)
@@ -127,55 +124,3 @@ def gmres(
 ) -> tuple[np.ndarray, int, str | None]:
     with closing(_Shells(team, product, inverse, len(right_side))) as solver:
         return solver._run(solver._ksp.solve, right_side, settings)
-
-
-class DiagonalIlu(_Krylov, Preconditioner):
-    """The diagonal ILU in Eisenstat's form: the KSP sees D(D + L)⁻¹A(D + U)⁻¹ and nothing else.
-
-    The factors have one column. `all_weights` adds the border's weight.
-    """
-
-    # BiCGStab(2) copes with the nearly imaginary spectra of weak damping and of many ranks.
-    # With a right preconditioner, as in LibraryIlu, PETSc 3.18's gives wrong vectors.
-    _bicgstab = "bcgsl"
-
-    def __init__(
-        self,
-        team: Team,
-        layout: tuple[int, int],
-        factors: DiagonalFactors,
-        all_weights: Callable[[np.ndarray], np.ndarray],
-    ) -> None:
-        super().__init__(team.comm or PETSc.COMM_SELF, layout, self)
-        self._team = team
-        self._factors, self._all_weights = factors, all_weights
-        self._ksp.setOperators(self._shell)
-        self._ksp.pc.setType("none")
-
-    def apply(self, vector: np.ndarray) -> np.ndarray:
-        return self._factors.invert(vector)
-
-    def mult(self, _: Any, vector: Any, result: Any) -> None:
-        block = np.ascontiguousarray(vector.array_r.real)[:, None]
-        if self._interruption is not None:
-            result.set(0)  # BiCGStab(2) ignores a lowered limit, but ends on this breakdown
-        elif np.isrealobj(result.array):
-            self._factors.multiply(block, result.array[:, None])
-        else:
-            self._factors.multiply(block, image := np.empty(block.shape))
-            result.array[:] = image[:, 0]
-
-    def iterate(
-        self, weights: np.ndarray, right_side: np.ndarray, settings: Iteration, transpose: bool
-    ) -> tuple[np.ndarray, int, str | None]:
-        self._factors.move_to(self._all_weights(weights[None]), transpose)
-        transformed = self._factors.right_side(right_side[:, None])
-        # The transformed residual can pass where the true one just fails, so insist on progress.
-        norm = float(self._team.norms(transformed[:, 0]))
-        settings = replace(settings, target=min(settings.target, norm / 4))
-        solution, iterations, failure = self._run(self._ksp.solve, transformed, settings)
-        return self._factors.solution(solution)[:, 0], iterations, failure
-
-    def close(self) -> None:
-        super().close()
-        vars(self).pop("_factors", None)

@@ -56,12 +56,8 @@ class ScipyOperator(SparseOperator):
     def precondition(self, weights: np.ndarray, shift: float, fill: int) -> Preconditioner:
         return ScipyPreconditioner(self, weights, shift, fill)
 
-    def _csr_arrays(self, matrix: sp.csr_array) -> tuple[np.ndarray, ...]:
-        return matrix.indptr, matrix.indices, matrix.data.astype(float)
-
     def close(self) -> None:
         self._matrices.clear()
-        super().close()
 
 
 class ScipyPreconditioner(Preconditioner):
@@ -71,15 +67,9 @@ class ScipyPreconditioner(Preconditioner):
         self, operator: ScipyOperator, weights: np.ndarray, shift: float, fill: int
     ) -> None:
         self._operator = operator
-        self._solve: Callable[[np.ndarray, bool], np.ndarray]
-        if fill or operator.is_scaled:
-            shifted, limits = operator.assembled(weights, shift), (1e-3, 30) if fill else (1e-2, 3)
-            factors = spla.spilu(
-                shifted.tocsc(), *limits, permc_spec="NATURAL", diag_pivot_thresh=0
-            )
-            self._solve = lambda vector, transpose: factors.solve(vector, "NT"[transpose])
-        else:
-            self._solve = operator.diagonal_factors(weights[None], np.array([shift])).invert
+        shifted, limits = operator.assembled(weights, shift), (1e-3, 30) if fill else (1e-2, 3)
+        factors = spla.spilu(shifted.tocsc(), *limits, permc_spec="NATURAL", diag_pivot_thresh=0)
+        self._solve = lambda vector, transpose: factors.solve(vector, "NT"[transpose])
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
         return self._solve(vector, False)
@@ -89,7 +79,9 @@ class ScipyPreconditioner(Preconditioner):
     ) -> tuple[np.ndarray, int, str | None]:
         matrix = self._operator.assembled(weights)
         matrix = matrix.T if transpose else matrix
-        return _krylov(Team(), matrix.dot, lambda v: self._solve(v, transpose), right_side, settings)
+        return _krylov(
+            Team(), matrix.dot, lambda v: self._solve(v, transpose), right_side, settings
+        )
 
     def close(self) -> None:
         del self._solve
@@ -116,7 +108,9 @@ def _krylov(
     with np.errstate(all="ignore"):
         if restart:
             cycle = {"restart": restart, "callback_type": "pr_norm"}
-            found, info = spla.gmres(matrix, maxiter=-(-settings.limit // restart), **cycle, **shared)
+            found, info = spla.gmres(
+                matrix, maxiter=-(-settings.limit // restart), **cycle, **shared
+            )
         else:
             found, info = spla.bicgstab(matrix, maxiter=settings.limit, **shared)
     failure = None if info == 0 else "iteration limit" if info > 0 else "breakdown"

@@ -69,24 +69,12 @@ class Solver(ABC):
     ) -> Solution:
         """Bring the residual norm of each column to `target`, or as near as rounding allows."""
 
-    @property
-    def has_batches(self) -> bool:
-        """Whether `initial_guesses` does anything at present. Collective."""
-        return False
+    def move_to_fresh(self, weights: np.ndarray) -> None:  # noqa: B027
+        """Have the next solve, which is at these weights, make factors of its own."""
 
-    def initial_guesses(
-        self,
-        weights: np.ndarray,
-        right_sides: np.ndarray,
-        targets: np.ndarray,
-        guesses: np.ndarray,
-        transpose: bool = False,
-    ) -> np.ndarray:
-        """Better guesses for solves at several points, one a row of `weights`.
-
-        They may overwrite `guesses`. Only `solve` vouches for a vector.
-        """
-        return guesses
+    @abstractmethod
+    def precondition(self, block: np.ndarray) -> np.ndarray:
+        """Apply the factors of the latest solve, unchecked."""
 
     def _residual(
         self, b: np.ndarray, x: np.ndarray, transpose: bool
@@ -108,6 +96,10 @@ class DirectSolver(Solver):
         self.weights = weights
         self._is_regular = self.operator.factorise(weights)
         self.counts["factorisations"] += 1
+
+    def precondition(self, block: np.ndarray) -> np.ndarray:
+        self.counts["linear_solves"] += block.shape[1]
+        return self.operator.substitute(block, False)[0]
 
     def regularise(self) -> None:
         shift = 1e-13 * (1 + self.operator.row_norm(self.weights))

@@ -9,13 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..parallel import Team
-from .diagonal_ilu import DiagonalFactors
 from .operator import Operator, Preconditioner
-from .triangles import Triangles
 
 _SAMPLED_ROWS = 2000
 LARGE_ROWS = 50_000
-"""Past this size a matrix is out of cache, and copies and passes over it are what cost."""
+"""Past this size a matrix is out of cache, and copies of it are what cost."""
 
 
 def identity_rows(rows: range, size: int) -> sp.csr_array:
@@ -103,24 +101,3 @@ class SparseOperator(Operator):
     @abstractmethod
     def precondition(self, weights: np.ndarray, shift: float, fill: int) -> Preconditioner:
         """An incomplete LU of A(w) − shift, with the given level of fill."""
-
-    @property
-    def has_batches(self) -> bool:
-        """Whether several points may be iterated at once, on `diagonal_factors`."""
-        return not self.is_scaled and self._triangles.has_few_values
-
-    def diagonal_factors(
-        self, weights: np.ndarray, shifts: np.ndarray, transpose: bool = False
-    ) -> DiagonalFactors:
-        """Diagonal ILU of A(w) − shift, with a column for each row w of `weights`."""
-        return DiagonalFactors(self._triangles, self._all_weights(weights), shifts, transpose)
-
-    @cached_property
-    def _triangles(self) -> Triangles:
-        return Triangles(map(self._csr_arrays, self._matrices), self.team, self.rows)
-
-    @abstractmethod
-    def _csr_arrays(self, matrix: Any) -> tuple[np.ndarray, ...]: ...
-
-    def close(self) -> None:
-        vars(self).pop("_triangles", None)

@@ -81,7 +81,9 @@ class Liouvillian(Family):
         terms = lindblad_terms(model, coefficients, all_rates, HERMITIAN)
         self.surely_unique = surely_unique(model, all_rates, count)
         for term, rates in zip(model._jumps, all_rates, strict=True):
-            strength = max((own for _, own in mapped(slowest_decay, term.operator.pieces)), default=0)
+            strength = max(
+                (own for _, own in mapped(slowest_decay, term.operator.pieces)), default=0
+            )
             damping = np.maximum(damping, rates * strength)
         sizes = (abs(term.weights).max() * largest(m) for term in terms for _, m in term.pieces)
         damped = damping[damping > 0]

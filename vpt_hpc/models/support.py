@@ -5,8 +5,8 @@ from math import prod
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from symmetry.charges import closed_classes
 from symmetry.local import LocalSum, Sites, on_all_sites
 
 from .liouvillian import Liouvillian
@@ -25,11 +25,7 @@ def vanishing(
     patterns = [on_all_sites({s: abs(m) for s, m in local.items()}, dims) for local in operators]
     found = np.zeros((len(points), len(operators)), bool)
     for rows, links in _links(liouvillian, points):
-        graph = on_all_sites(links, dims).tocoo()
-        count, labels = connected_components(graph, connection="strong")
-        is_closed = np.ones(count, bool)
-        is_closed[labels[graph.col[labels[graph.row] != labels[graph.col]]]] = False
-        kept = is_closed[labels].astype(float)
+        kept = np.isin(*closed_classes(on_all_sites(links, dims))).astype(float)
         found[rows] = [not kept @ (pattern @ kept) for pattern in patterns]
     return found
 

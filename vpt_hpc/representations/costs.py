@@ -11,7 +11,7 @@ INTERPRETER_BYTES = 300 << 20
 _FLOPS_A_SECOND = 3e10
 _SECONDS_AN_ENTRY = 5e-9
 """For one BiCGStab iteration: two products and two triangular solves."""
-_WORK_VECTORS, _VECTORS_A_COLUMN = 24, 12
+_WORK_VECTORS = 24
 _GHOSTS_A_ROW = 8
 """A rank receives the entries of a vector that its rows touch: up to this many for each it has."""
 
@@ -95,11 +95,7 @@ class SparseCosts(Costs):
         is_wide = max(engine().largest_index, self.unknowns) >= 1 << 31
         scalar, index = engine().scalar_bytes, 8 if is_wide else 4
         matrix = self.nonzeros * (scalar + index)
-        factors = 1.5 * scalar * self.factor_entries if linear == "lu" else 6 * self.nonzeros
+        factors = 1.5 * scalar * self.factor_entries if linear == "lu" else matrix
         work = _WORK_VECTORS * scalar * self.unknowns
         exchange = 24 * self.unknowns * min(1, _GHOSTS_A_ROW / ranks) * (ranks > 1)
         return INTERPRETER_BYTES + (2 * matrix + factors + work) / ranks + exchange
-
-    def batch_vectors(self, ranks: int) -> int:
-        """What one more point of a batch takes, with the rows that it sends and receives."""
-        return _VECTORS_A_COLUMN + 2 * min(ranks - 1, _GHOSTS_A_ROW)

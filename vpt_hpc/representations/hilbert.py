@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from symmetry.charges import Charges
-from symmetry.local import LocalSum, combine, mapped
+from symmetry.charges import Charges, closed_classes
+from symmetry.local import LocalSum, combine, mapped, on_all_sites
 from symmetry.states import Piece, States
 
 from ..models.liouvillian import Family, Liouvillian
@@ -44,6 +44,13 @@ def find_charges(
 ) -> Charges:
     keeping, states = no_jump_pattern(families).items(), States(families[0].dims)
     return Charges.finest(states, keeping, jumps(families), permutations, flip)
+
+
+def has_one_end(liouvillian: Liouvillian) -> bool:
+    """Whether all basis states lead into one closed class. If not, there are several steady states."""
+    pieces = [*no_jump_pattern([liouvillian]).items(), *mapped(abs, jumps([liouvillian]))]
+    links = combine(((1, dict([piece])) for piece in pieces), entrywise=True)
+    return len(closed_classes(on_all_sites(links, liouvillian.dims))[1]) == 1
 
 
 def populated(charges: Charges, liouvillian: Liouvillian) -> np.ndarray:

@@ -1,15 +1,17 @@
 """The parallel driver: groups of ranks fill a table, share the work as it goes, and save it."""
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..errors import StalledError
 from ..linalg import team_of
 from ..linalg.operator import Operator
 from ..linalg.solvers import Solver
@@ -23,6 +25,8 @@ from .groups import Group, grouped
 from .plan import Plan, Resources
 from .progress import progress
 from .table import Table
+
+T = TypeVar("T")
 
 MESSAGE_BYTES = 1 << 28
 """Ranks exchange no more at a time. A pickled message ends at 2 GiB."""
@@ -66,6 +70,16 @@ def on_ranks(comm: Any, shows_progress: bool = False) -> Iterator[Context]:
         return
     with team_of(comm).split(0) as world:
         yield Context(world, Resources.of(world), shows_progress)
+
+
+def handing_over(context: Context, attempt: Callable[[Context], T]) -> T:
+    """Plan and solve. If `auto` takes ILU and that stalls, do both again in blocks, if they fit."""
+    try:
+        return attempt(replace(context, resources=replace(context.resources, has_stalled=False)))
+    except StalledError as error:
+        if context.world.rank == 0:
+            logging.getLogger("vpt_hpc").warning(f'{error}: trying linear = "no_jump".')
+    return attempt(replace(context, resources=replace(context.resources, has_stalled=True)))
 
 
 def one_blas_thread() -> Any:

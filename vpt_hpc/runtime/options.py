@@ -11,7 +11,7 @@ from ..models.lattice import whole_numbers
 from ..variational.series import Order
 
 _CHOICES = {
-    "method": ["auto", "multipoint", "vpt", "pt", "pointwise"],
+    "method": ["auto", "multipoint", "vpt", "pt", "krylov", "pointwise"],
     "linear": ["auto", "lu", "ilu", "no_jump"],
 }
 

@@ -32,19 +32,20 @@ _REFINING = 1.5
 """Small values can make a sparse sweep several times dearer, and cost a batch nothing."""
 _POINTS_AN_ANCHOR_COSTS = 6
 """With derivatives, where solves are direct."""
-_BATCHES = 8, 4, 2
-ROWS_WORTH_A_BATCH = 10_000
-"""On smaller matrices batched iterations save less than compiling their kernels can lose."""
 
 
 @dataclass(frozen=True)
 class Resources:
-    """The ranks and their memory. With `any_indices`, PETSc's are taken to be wide enough."""
+    """The ranks and their memory. With `any_indices`, PETSc's are taken to be wide enough.
+
+    `has_stalled` tells whether ILU has, to a caller that can then start again.
+    """
 
     ranks: int
     ranks_a_node: int
     memory_a_node: int
     any_indices: bool = False
+    has_stalled: bool | None = None
 
     @classmethod
     def of(cls, team: Team) -> "Resources":
@@ -70,6 +71,7 @@ class Plan:
     memory_limit: int
     spare_vectors: int
     is_banded: bool = False
+    hands_over: bool = False
 
     @property
     def is_direct(self) -> bool:
@@ -78,8 +80,9 @@ class Plan:
     def solver(self, operator: Any, heartbeat: Callable[[], None] = lambda: None) -> Solver:
         if self.is_direct:
             return DirectSolver(operator, heartbeat)
-        kind = IluSolver if self.linear == "ilu" else NoJumpSolver
-        return kind(operator, heartbeat, self.spare_vectors)
+        if self.linear == "ilu":
+            return IluSolver(operator, heartbeat, self.spare_vectors, self.hands_over)
+        return NoJumpSolver(operator, heartbeat, self.spare_vectors)
 
     def has_room(self, planned: Costs, other: Costs, ranks: int) -> bool:
         """Whether another operator fits in place of the planned one, with a copy to scale from."""
@@ -124,7 +127,7 @@ def choose(
     found: list[Choice] = []
     refusals = []
     for form in forms:
-        if found and _is_quick(found[0]):
+        if found and _is_quick(found[0]) and not resources.has_stalled:
             break
         try:
             sector = form()
@@ -136,7 +139,7 @@ def choose(
             refusals.append(error)
     if not found:
         raise min(refusals, key=lambda error: error.needs)
-    return min(found, key=_seconds)
+    return found[-1] if resources.has_stalled else min(found, key=_seconds)
 
 
 def _is_quick(choice: Choice) -> bool:
@@ -189,14 +192,10 @@ def make_plan(
             if room >= least and fixed <= limit:
                 sector.check_size()
                 _check_indices(costs, work, ranks, resources.any_indices)
-                taken = 0
-                if (method, linear, budget.series) == ("multipoint", "ilu", 1):
-                    batch = _batch(costs, work, (room - usual) // costs.batch_vectors(ranks))
-                    taken = costs.batch_vectors(ranks) * (batch - 1)
-                    budget = work.budget(method, order, False, room - taken)[0]
-                    budget = replace(budget, batch=batch)
-                groups, memory = resources.ranks // ranks, fixed + (usual + taken) * vector
-                return Plan(method, linear, order, budget, groups, memory, limit, room - usual)
+                groups, memory = resources.ranks // ranks, fixed + usual * vector
+                plan = Plan(method, linear, order, budget, groups, memory, limit, room - usual)
+                may_hand_over = options.linear == "auto" and resources.has_stalled is False
+                return replace(plan, hands_over=may_hand_over and not engine().has_options("pc_"))
             needs.append((fixed + least * vector, ranks, linear))
     memory, ranks, linear = min(needs)
     remedy = 'Use linear = "auto"' if options.linear == "lu" else "Use more nodes"
@@ -259,14 +258,6 @@ def _group_sizes(
     while sizes[-1] < ranks:
         sizes.append(min(ranks, 2 * sizes[-1]))
     return [ranks // (ranks // size) for size in sizes]
-
-
-def _batch(costs: Costs, work: Workload, spare: int) -> int:
-    """How many anchors to iterate at once, with room for `spare` more than one."""
-    if not work.is_steady or costs.unknowns <= ROWS_WORTH_A_BATCH:
-        return 1
-    most = min(1 + spare, 2 * work.points - 1)
-    return next((batch for batch in _BATCHES if batch <= most), 1)
 
 
 def _check_indices(costs: Costs, work: Workload, ranks: int, any_indices: bool) -> None:

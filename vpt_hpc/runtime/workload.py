@@ -11,6 +11,7 @@ from ..variational.series import Order, series_size
 
 _MAX_SERIES, _USUAL_SERIES = 2000, 45
 _SNAPSHOT_BASIS = 140
+_KRYLOV_LENGTH, _KRYLOV_SPACES = 30, 16
 _SERIES_IN_A_BASIS, _LEAST_SERIES_BASIS = 6, 190
 _MAX_DERIVATIVE_ORDER = 8
 """Their terms are not orthogonalised as they are made, so higher ones add little."""
@@ -38,7 +39,6 @@ class Workload:
     right_sides: int = 1
     derivatives: int = 0
     partial_terms: int = 0
-    is_steady: bool = False
     may_be_banded: bool = False
     follows_modes: bool = False
     inverts: bool = True
@@ -51,6 +51,11 @@ class Workload:
 
     def order(self, costs: Costs, given: Order | None, method: str, is_direct: bool) -> Order:
         """That of each anchor's series."""
+        if method == "krylov":
+            if not isinstance(given, int | None) or given == 0:
+                raise InputError('With method = "krylov", order is one length of 1 or more.')
+            check_order(given or 0, 1, "")
+            return given or _KRYLOV_LENGTH
         if given is not None:
             because = f"the sweep varies the model in {self.directions} direction(s)"
             check_order(given, self.directions, because)
@@ -81,6 +86,16 @@ class Workload:
         if method == "pointwise":
             return Budget(1, 1, 0), 0, 0
         copies = 3 + self.directions  # the anchor's own, the basis, and an image under each term
+        if method == "krylov":
+            assert isinstance(order, int)
+            copies += 1
+            basis = (2 * order + 1) * self.right_sides
+            spaces = int(np.clip(room // basis - copies, 1, _KRYLOV_SPACES))
+            return (
+                Budget(order, basis, spaces * basis),
+                (copies + 1) * basis,
+                (copies + spaces) * basis,
+            )
         own = series_size(order, self.directions)
         series = own * self.right_sides * self._kinds
         least = min(max(2 * series, 8), self.points * series)

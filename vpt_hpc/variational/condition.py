@@ -15,7 +15,7 @@ THOROUGH_ROWS = 100_000
 """Past this size an iterative solve with a random right side costs as much as the state did."""
 
 
-def right_sides(
+def _right_sides(
     solver: Solver, state: np.ndarray, functionals: np.ndarray, is_unique: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Those of the adjoint solves, only one if they iterate, and their targets.
@@ -37,18 +37,13 @@ def right_sides(
 
 
 def sensitivities(
-    solver: Solver,
-    state: np.ndarray,
-    functionals: np.ndarray,
-    damping: float,
-    is_unique: bool,
-    guess: np.ndarray | None,
+    solver: Solver, state: np.ndarray, functionals: np.ndarray, damping: float, is_unique: bool
 ) -> np.ndarray:
     """‖L⁻ᵀf‖ for the state and each observable. Infinite if the state may not be unique."""
     size, team = solver.operator.size, solver.operator.team
     norms = scales(team, functionals)
-    columns, targets = right_sides(solver, state, functionals, is_unique)
-    solution = solver.solve(columns, targets, guess=guess, transpose=True)
+    columns, targets = _right_sides(solver, state, functionals, is_unique)
+    solution = solver.solve(columns, targets, transpose=True)
     found = team.norms(traceless(team, solution.vectors, functionals[:, 0]))
     unbounded = np.full(len(norms), np.inf)
     if not solver.is_direct:

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import geometry
+from . import geometry, krylov
 from .anchors import Anchors
-from .local_pod import BATCH, LocalPod
+from .local_pod import LocalPod
 from .problem import Anchor, Problem
 from .subspace import Subspace
 
@@ -27,15 +27,11 @@ _ANCHORS_A_ROUND = 16
 
 @dataclass(frozen=True)
 class Budget:
-    """How many vectors come from one anchor, fit in a multipoint subspace, and are kept in all.
-
-    `batch` is how many anchors can be iterated at once.
-    """
+    """How many vectors come from one anchor, fit in a multipoint subspace, and are kept in all."""
 
     series: int
     basis: int
     kept: int
-    batch: int = 1
 
 
 class Covering:
@@ -72,6 +68,9 @@ class Covering:
                     yield
         elif self._method == "multipoint":
             yield from self._cover_region(points)
+        elif self._method == "krylov":
+            length, spaces = self._budget.series, self._budget.kept // self._budget.basis
+            yield from krylov.recycle(self._problem, lambda: self._pending(points), length, spaces)
         else:
             yield from self._grow_regions(points)
 
@@ -100,12 +99,7 @@ class Covering:
                 continue
             space = self._problem.subspace(vectors.shape[1])
             space.extend(vectors)
-            distances = geometry.distances(self._parameters[others], self._parameters[point])
-            outwards, done = others[distances.argsort(kind="stable")], 0
-            while len(shell := outwards[done : done + min(16 + done // 2, BATCH)]):
-                done += len(shell)
-                if self._problem.attempt(space, shell, anchor).ratios.min() > 1:
-                    break
+            self._problem.claim(space, others, point, anchor)
 
     def _cover_region(self, region: np.ndarray) -> Iterator[None]:
         if not len(points := self._pending(region)):
@@ -150,8 +144,6 @@ class Covering:
                     batch = int(min(batch, 1 + space.size * np.log10(pod.worst) / 4))
                 at = self._parameters
                 chosen = suspects[geometry.apart(at[suspects], batch, at[visited])]
-            elif batch > 1:
-                chosen = self._spread(points, batch, visited, region)
             else:
                 chosen = np.array([self._middle(points)])
             if room < 1 and len(points) > 1:
@@ -169,8 +161,4 @@ class Covering:
 
     def _batch(self, space: Subspace) -> int:
         """Where an anchor adds few vectors, one training set is worth several of them."""
-        budget = self._budget
-        batch = int(np.clip(budget.basis - space.size, 1, self._problem.batch_size))
-        if space.is_tall:
-            return batch
-        return max(batch, min(1 + space.size // (8 * budget.series), _ANCHORS_A_ROUND))
+        return min(1 + space.size // (8 * self._budget.series), _ANCHORS_A_ROUND)

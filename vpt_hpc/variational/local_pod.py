@@ -10,10 +10,9 @@ import numpy as np
 
 from . import geometry
 from .basis import padded
-from .problem import Problem
+from .problem import BATCH, Problem
 from .subspace import Subspace
 
-BATCH = 2048
 _TILES, _ROUNDS = 4, 3
 _SMALL_BASIS, _LARGE_BASIS = 40, 160
 """Below the first size a reduced solve is all overhead. Above the second, any saving counts."""

@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..linalg.solvers import Solver
+from . import geometry
 from .subspace import Subspace
+
+BATCH = 2048
+"""The most points that are attempted at once."""
 
 
 class Attempt(NamedTuple):
@@ -33,6 +38,9 @@ class Anchor(NamedTuple):
 class Problem(ABC):
     """What is to be solved at each point. It stores its own answers."""
 
+    solver: Solver
+    weights: np.ndarray
+    """Those of the terms of its operator, one row a point."""
     parameters: np.ndarray
     """The points, one a row, scaled to the unit cube."""
     pending: np.ndarray
@@ -42,10 +50,23 @@ class Problem(ABC):
     sought = 1
     """How many vectors make up the answer at one point."""
 
-    @property
-    def batch_size(self) -> int:
-        """How many anchors are cheaper together than in turn, at present."""
-        return 1
+    def right_sides(self, point: int) -> np.ndarray | float:
+        """B in A X = B, without any border."""
+        return 0.0
+
+    def claim(
+        self, space: Subspace, points: np.ndarray, middle: int, centre: Anchor | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Attempt shells of points outwards until one all fails: those that pass, and their answers."""
+        distances = geometry.distances(self.parameters[points], self.parameters[middle])
+        outwards, done, found = points[distances.argsort(kind="stable")], 0, []
+        while len(shell := outwards[done : done + min(16 + done // 2, BATCH)]):
+            done, attempt = done + len(shell), self.attempt(space, shell, centre)
+            found.append((shell[passed := attempt.ratios <= 1], attempt.coordinates[passed]))
+            if not passed.any():
+                break
+        passing, coordinates = map(np.concatenate, zip(*found, strict=True))
+        return passing, coordinates
 
     @abstractmethod
     def subspace(self, capacity: int) -> Subspace:

@@ -13,7 +13,7 @@ from ...problems.derivatives.solve import gradients, prepare_derivatives, solve_
 from ...problems.steady.dataset import attributes, to_result
 from ...problems.steady.task import Task
 from ...representations.protocol import Sector
-from ...runtime.driver import Context, Journal, Run
+from ...runtime.driver import Context, Journal, Run, handing_over
 from ...runtime.options import Options
 from ...runtime.plan import with_cheapest_derivatives
 from ...runtime.table import Table
@@ -103,11 +103,15 @@ class Misfit:
         measured, world = self._measurements, self._context.world
         values = world.broadcast(values)
         points = measured.at(dict(zip(self._fitted, values.tolist(), strict=True)))
-        with world.agreeing():
-            asked = self._model, points, self._fitted, measured.observables, self._options
-            task = prepare_derivatives(*asked, self._context.resources)
-        self._bases.adapt(task, np.abs(values - self._latest) @ self._speeds)
-        table, run = solve_derivatives(task, self._context)
+
+        def solved(context: Context) -> tuple[Task, Any, Run]:
+            with world.agreeing():
+                asked = self._model, points, self._fitted, measured.observables, self._options
+                task = prepare_derivatives(*asked, context.resources)
+            self._bases.adapt(task, np.abs(values - self._latest) @ self._speeds)
+            return task, *solve_derivatives(task, context)
+
+        task, table, run = handing_over(self._context, solved)
         self.counts += run.counts + Counter(evaluations=1)
         self._options = with_cheapest_derivatives(
             self._options, task.plan.linear, table.anchor.sum(), len(points)

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from heapq import heappop, heappush
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ class Blocks:
         found: list[list[Panel]] = [[] for _ in range(ranks)]
         for colour in set(self.colours):
             own = (b for b, c in enumerate(self.colours) if c == colour)
-            costs = {b: np.prod(self.shapes[b]) * (sum(self.shapes[b]) + 200.0) for b in own}
+            costs = {b: prod(self.shapes[b]) * (sum(self.shapes[b]) + 200.0) for b in own}
             fair = sum(costs.values()) / ranks
             for largest in (_UNEVEN, 0.6, 0.3):
                 panels, busiest = self._largest_first(costs, largest * fair, ranks)

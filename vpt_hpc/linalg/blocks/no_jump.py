@@ -8,6 +8,7 @@ precision, as GMRES multiplies with the true L.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -26,10 +27,12 @@ _SHIFT = 0.05
 _RATE_RANGE = 1e-6
 SINGLE_SIDE = 64
 """Smaller blocks gain nothing from single precision."""
-_SINGLE_STIFFNESS = 3e4
+_SINGLE_STIFFNESS = 2e5
 """Its rounding errors grow as the Liouvillian over the slowest rate."""
 _SINGLE_PRODUCT = 2e-6
 """What a product in single precision leaves of the residual, for each unit of that ratio."""
+_STIFF = 2000
+"""A state then tends to need a smaller residual, which is cheap only within the same run."""
 _REACH = 0.5
 _KRYLOV_BYTES, _RESTARTS = 1700 << 20, (16, 300)
 KEPT_BYTES = 1 << 27
@@ -55,8 +58,10 @@ class NoJump(Preconditioner):
     def __init__(
         self, operator: BlockOperator, weights: np.ndarray, kind: type, is_careful: bool
     ) -> None:
-        self._operator, self._layout, self.kind = operator, operator.layout, kind
+        self._operator, self._layout = operator, operator.layout
+        self.kind: Any = kind
         self.weights, self.rate = weights, slowest_rate(operator, weights)
+        self.shift = _SHIFT * self.rate
         self._forms: dict[int, list[Form]] = {}
         layout, own = self._layout, operator.parts(weights, False)[1]
         # The ranks that share a block must have the very same factors, so one makes them.
@@ -71,6 +76,7 @@ class NoJump(Preconditioner):
             )
         self._whole = [layout.fetcher(own, set(layout.panels)) for own in operator.terms.colours]
         self._is_transposed, self._cores = False, dict[int, Cores]()
+        self._multiple: complex = 0
         self._move_to(weights, False)
 
     def _move_to(self, weights: np.ndarray, transpose: bool) -> None:
@@ -80,8 +86,8 @@ class NoJump(Preconditioner):
             self._is_transposed, self._cores = transpose, {}
             for forms in self._forms.values():
                 forms[:] = [form.adjoint() for form in forms]
-        if not self._cores or shift != self._shift:
-            self._shift, whole = shift, shift - _SHIFT * self.rate
+        if not self._cores or shift != self._multiple:
+            self._multiple, whole = shift, shift - self.shift
             self._cores = {b: Cores(f[0], f[-1], whole) for b, f in self._forms.items()}
 
     def _sweep(self, work: np.ndarray) -> np.ndarray:
@@ -119,7 +125,10 @@ class NoJump(Preconditioner):
         self._move_to(weights, transpose)
         layout, operator = self._layout, self._operator
         gain = settings.target / float(layout.team.norms(right_side))
-        is_rough = gain > _SINGLE_PRODUCT * (1 + operator.row_norm(weights) / self.rate)
+        stiffness = 1 + operator.row_norm(weights) / self.rate
+        is_rough = gain > _SINGLE_PRODUCT * stiffness
+        if stiffness > _STIFF and 1e-12 < gain < 1e-6:
+            settings = replace(settings, target=settings.target / 10)
         product = partial(operator.on_work, weights, transpose, self.kind if is_rough else float)
         inverse = Linearised(layout.team, self._sweep, layout.size, (settings.restart or 0) + 1)
         system = product, inverse, layout.to_work(right_side)
@@ -188,11 +197,11 @@ class NoJumpSolver(IterativeSolver):
         self.counts["factorisations"] += 1
         return NoJump(operator, own, np.float32 if is_single else float, strategy.is_careful)
 
-    def _cycle(self) -> tuple[int, int | None]:
+    def _cycle(self, transpose: bool) -> tuple[int, int | None]:
         return self._restart if self._restart < self._longest else CYCLE, self._restart
 
-    def _escalate(self, reason: str) -> bool:
+    def _escalate(self, reason: str, transpose: bool) -> bool:
         if self._restart < self._longest:
             self._restart = min(2 * self._restart, self._longest)
             return True
-        return super()._escalate(reason)
+        return super()._escalate(reason, transpose)

@@ -36,7 +36,12 @@ class BlockOperator(Operator):
         return (self.terms.adjoint, own, np.conj(shift)) if transpose else (self.terms, own, shift)
 
     def on_work(
-        self, weights: np.ndarray, transpose: bool, kind: type, work: np.ndarray, border: bool = True
+        self,
+        weights: np.ndarray,
+        transpose: bool,
+        kind: type,
+        work: np.ndarray,
+        border: bool = True,
     ) -> np.ndarray:
         """The product with a work vector, in numbers of one `kind`."""
         terms, own, shift = self.parts(weights, transpose)

@@ -151,7 +151,9 @@ def _sandwich(
                     for own in range(left_parts):
                         sign, start = 1 - 2 * (own > part), (part ^ own) * plane + column
                         line = own * left_rows + first + top + row
-                        for n in range(np.uint32(left_indptr[line]), np.uint32(left_indptr[line + 1])):
+                        for n in range(
+                            np.uint32(left_indptr[line]), np.uint32(left_indptr[line + 1])
+                        ):
                             entries = load(x, start + left_indices[n] * step)
                             run = axpy(sign * left_data[n], entries, run)
                     store(scratch, row * LANES, run)

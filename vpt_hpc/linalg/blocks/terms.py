@@ -33,9 +33,10 @@ class Sandwich:
         left = split(self.left)
         return left, left if self.right is self.left else split(self.right)
 
-    def mapped(self, change: "Change") -> "Sandwich":
-        left = change(self.left, self.target, self.source, 0)
-        right = left if self.right is self.left else change(self.right, self.target, self.source, 1)
+    def mapped(self, change: "Change", treats_sides_alike: bool = True) -> "Sandwich":
+        right = left = change(self.left, self.target, self.source, 0)
+        if self.right is not self.left or not treats_sides_alike:
+            right = change(self.right, self.target, self.source, 1)
         return replace(self, left=left, right=right)
 
 
@@ -116,8 +117,9 @@ class Terms:
 
     def mapped(self, change: Change) -> "Terms":
         generators = {b: _mapped(sides, b, change) for b, sides in self.generators.items()}
-        jumps = [jump.mapped(change) for jump in self.jumps]
-        leaving = lambda: [jump.mapped(change) for jump in self.leaving]  # noqa: E731
+        is_hermitian = self.layout.blocks.parts == 1
+        jumps = [jump.mapped(change, is_hermitian) for jump in self.jumps]
+        leaving = lambda: [jump.mapped(change, is_hermitian) for jump in self.leaving]  # noqa: E731
         return Terms(self.layout, generators, jumps, self.rates, leaving)
 
     def absolute(self) -> "Terms":
@@ -147,7 +149,9 @@ class Terms:
         """Σ w_k G_k, and the same of the G′_k if those differ."""
         return [side._replace(data=weights @ side.data) for side in self._alike[block]]
 
-    def products(self, no_jump: np.ndarray, weights: np.ndarray, colours: Sequence[int] = ()) -> dict[int, list[Product]]:
+    def products(
+        self, no_jump: np.ndarray, weights: np.ndarray, colours: Sequence[int] = ()
+    ) -> dict[int, list[Product]]:
         """By source, with weights of their own for the generators. Given `colours`, only onwards."""
         found: dict[int, list[Product]] = {}
         for block in self.generators if no_jump.any() else ():

@@ -70,8 +70,8 @@ class ParametricSystem(Problem):
         series: int,
         is_own: np.ndarray | bool = True,
     ) -> None:
-        self._solver, self._operator, self._team = solver, solver.operator, solver.operator.team
-        self._weights, self._sources, self._functionals = weights, sources, functionals
+        self.solver, self._operator, self._team = solver, solver.operator, solver.operator.team
+        self.weights, self._sources, self._functionals = weights, sources, functionals
         self._table, self._accuracy, self._tol, self._series = table, accuracy, accuracy.tol, series
         self.parameters = parameters
         self.pending = table.pending
@@ -84,6 +84,9 @@ class ParametricSystem(Problem):
 
     def subspace(self, capacity: int) -> Subspace:
         return Subspace(self._operator, np.c_[self._traces.T, self._functionals], capacity)
+
+    def right_sides(self, point: int) -> np.ndarray:
+        return self._sources(np.array([point]))[0][0].T
 
     def bound_errors(self, points: np.ndarray) -> None:
         """Once they are solved, for those that have none."""
@@ -104,7 +107,7 @@ class ParametricSystem(Problem):
         """From the norms of X, B and the residuals: by what factor those must fall for `rtol`."""
         gains = np.max(sizes / np.maximum(sources, 1e-300), axis=1, keepdims=True)
         self._table.sensitivities[points] = np.maximum(self._table.sensitivities[points], gains)
-        rows = np.sqrt(np.abs(np.sum((w := self._weights[points]) @ self._operator.metric * w, 1)))
+        rows = np.sqrt(np.abs(np.sum((w := self.weights[points]) @ self._operator.metric * w, 1)))
         self._table.leftovers[points] = leftovers + EPS * rows[:, None] * sizes
         own, given = (
             self._accuracy.ratios(self._table.readouts[points], self._bounds(points, part))
@@ -130,8 +133,8 @@ class ParametricSystem(Problem):
                 factors = self._store(some, np.linalg.norm(found, axis=2), *norms)
                 ratios[start + rows] = np.maximum(ratios[start + rows], factors)
                 self._table.finish(some[factors <= 1])
-            self._solver.heartbeat()
-        self._solver.counts["reduced_solves"] += len(points)
+            self.solver.heartbeat()
+        self.solver.counts["reduced_solves"] += len(points)
         return Attempt(coordinates, ratios)
 
     def _reduced(
@@ -141,7 +144,7 @@ class ParametricSystem(Problem):
 
         The norms count the trace too, and the worst is relative.
         """
-        team, weights, (remainder, scales) = self._team, self._weights[points], sources
+        team, weights, (remainder, scales) = self._team, self.weights[points], sources
         coordinates = np.zeros((len(points), self.sought, space.size))
         traces = space.readouts[: len(self._traces)]
         # The normal equations square the condition number, and a second pass wins that back.
@@ -163,12 +166,12 @@ class ParametricSystem(Problem):
         self, points: np.ndarray, space: Subspace | None, recycle: bool
     ) -> Iterator[Anchor]:
         for point in points:
-            self._solver.heartbeat()
+            self.solver.heartbeat()
             yield Anchor(point, self._solve(point, space, recycle))
 
     def _solve(self, point: int, space: Subspace | None, recycle: bool) -> np.ndarray:
-        solver, table, only = self._solver, self._table, np.array([point])
-        solver.move_to(self._weights[point])
+        solver, table, only = self.solver, self._table, np.array([point])
+        solver.move_to(self.weights[point])
         (sources,), (scales,) = given = self._sources(only)
         guess = None
         if space is not None and not solver.is_direct:
@@ -206,7 +209,7 @@ class ParametricSystem(Problem):
         """An adjoint solve shows the slow modes that the readouts see and the sources miss."""
         units = self._functionals / np.where(self._norms > 0, self._norms, np.inf)
         mixed = units.sum(axis=1, keepdims=True)
-        found = self._solver.solve(mixed, 0.03, transpose=True)
+        found = self.solver.solve(mixed, 0.03, transpose=True)
         known = self._table.sensitivities
         known[point] = np.fmax(known[point], self._team.norms(found.vectors))
         self._table.has_condition[point] = True
@@ -230,7 +233,7 @@ class ParametricSystem(Problem):
             chosen = np.argsort(-worst)[: min(room, dimensions**2)]
             if worst.max() <= self._tol:
                 break
-            found.append(self._solver.solve(np.concatenate(remainder[chosen]).T, np.inf).vectors)
+            found.append(self.solver.solve(np.concatenate(remainder[chosen]).T, np.inf).vectors)
             space.extend(found[-1])
             room -= len(chosen)
         return np.hstack(found)

@@ -77,6 +77,7 @@ def prepare_response(steady: Task, question: Question, resources: Resources) -> 
     )
     is_pointwise = steady.options.method == "pointwise" or grid.count == 1
     method = "pointwise" if is_pointwise else "multipoint"
-    options = replace(steady.options, method=method, order=None)
+    is_krylov = steady.options.method == "krylov"  # the others' series need the sources' too
+    options = steady.options if is_krylov else replace(steady.options, method=method, order=None)
     plan = make_plan(sector, sector.costs(steady.liouvillian), work, options, resources)
     return ResponseTask(steady, question, grid, sector, plan)

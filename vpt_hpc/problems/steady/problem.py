@@ -28,10 +28,9 @@ The second is for anchors, and for points in the span of LU series, which conver
 
 
 class Guess(NamedTuple):
-    """Initial guesses for a state and its condition estimate, and the subspace they came from."""
+    """An initial guess for a state, and the subspace that it came from."""
 
     state: np.ndarray | None = None
-    adjoint: np.ndarray | None = None
     space: Any = None
 
 
@@ -142,11 +141,6 @@ class SteadyProblem(Problem):
     def _store_full(self, point: int, state: np.ndarray) -> None:
         self.reader.read_one(self.table, point, state)
 
-    @property
-    def batch_size(self) -> int:
-        planned = self.task.plan.budget.batch
-        return planned if planned > 1 and self.solver.has_batches else 1
-
     def review(self, points: np.ndarray, space: Subspace) -> None:
         table = self.table
         points = points[~(table.has_condition | table.pending | table.flagged)[points]]
@@ -161,44 +155,17 @@ class SteadyProblem(Problem):
     def anchors(
         self, points: np.ndarray, space: Subspace | None, recycle: bool
     ) -> Iterator[Anchor]:
-        table, known, size = self.table, {}, self.batch_size
+        table, known = self.table, {}
         if space is not None and len(points) and not self.solver.is_direct:
             own = self._states_in(space)
             states = self.reduced_states(own, points)
             table.raise_sensitivities(points, states.sensitivities)
             is_good = np.isfinite(states.residuals)
             known = dict(zip(points[is_good], states.coordinates[is_good], strict=True))
-        for batch in (points[start : start + size] for start in range(0, len(points), size)):
-            starts = dict.fromkeys(batch, self._warm_start)
-            starts |= {point: own.basis.combine(known[point]) for point in batch if point in known}
-            if len(damped := batch[self.damping[batch] > 0]) > 1:
-                guesses = np.array([starts[point] for point in damped]).T
-                right_sides = np.broadcast_to(self._right_side, guesses.shape)
-                targets = self._allowed(damped) * (_SNAPSHOT_MARGIN if recycle else 1)
-                weights = self.weights[damped]
-                found = self.solver.initial_guesses(weights, right_sides, targets, guesses)
-                starts |= zip(damped, found.T, strict=True)
-            else:  # in a batch, a stop here would lose solves that are all but done
-                self.solver.heartbeat()
-            # The others are stored first, or a stop during the adjoint solves would lose them.
-            for point in batch[~(is_due := table.needs_condition[batch])]:
-                yield self.anchor(point, Guess(starts[point], None, space), recycle)
-            due = {point: starts[point] for point in batch[is_due] if self.damping[point]}
-            adjoints = self._adjoint_guesses(due)
-            for point in batch[is_due]:
-                yield self.anchor(point, Guess(starts[point], adjoints.get(point), space), recycle)
-
-    def _adjoint_guesses(self, states: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-        if len(states) < 2:
-            return {}
-        asked = (
-            condition.right_sides(self.solver, state, self.functionals, self._is_sure[p])
-            for p, state in states.items()
-        )
-        right_sides, targets = map(np.hstack, zip(*asked, strict=True))
-        weights, zeros = self.weights[list(states)], np.zeros(right_sides.shape, order="F")
-        found = self.solver.initial_guesses(weights, right_sides, targets, zeros, transpose=True)
-        return dict(zip(states, found.T[:, :, None], strict=True))
+        for point in points:
+            self.solver.heartbeat()
+            start = own.basis.combine(known[point]) if point in known else None
+            yield self.anchor(point, Guess(start, space), recycle)
 
     def anchor(self, point: int, guess: Guess | None = None, recycle: bool = False) -> Anchor:
         """Solve or flag one point in full."""
@@ -247,7 +214,7 @@ class SteadyProblem(Problem):
             residual = table.residual[point] / damping
             return reasons.above_tol(residual, failure, solver.remedy(failure))
         if is_due:
-            setting = solver, state, self.functionals, damping, self._is_sure[point], guess.adjoint
+            setting = solver, state, self.functionals, damping, self._is_sure[point]
             table.sensitivities[point] = condition.sensitivities(*setting)
             table.has_condition[point] = True
             if not np.isfinite(table.sensitivities[point, 0]):

@@ -67,7 +67,7 @@ class Refinement:
                     self._relax_point(solver, point)
         self.family = self.basis.scalable(self.task.liouvillian, self.team)
         points = points[~is_degenerate]
-        if self.task.plan.method != "pointwise":
+        if self.task.plan.method not in ("pointwise", "krylov"):
             self._passes(points, np.ones(self.family.size), _MAX_HALVINGS)
         if len(points := self._left(points)):
             with Componentwise(self.family, self._run.solver) as solver:

@@ -138,7 +138,6 @@ def prepare(
             spread_bytes=16 * sector.size * grid.count * hold_states,
             derivatives=len(wrt),
             partial_terms=terms,
-            is_steady=not wrt,
             may_be_banded=may_be_banded and initial_state is None and not hold_states,
             takes_spectra=any(isinstance(kind, Entropy) for kind in readout.spectral),
         )

@@ -52,7 +52,12 @@ class BlockCosts(Costs):
         largest, unknowns = self._sides.max() ** 2 * self.blocks.parts, self.unknowns
         factors = max(32 * unknowns / ranks, 32 * largest, min(KEPT_BYTES, 1500 * unknowns) / ranks)
         received = 16 * min(unknowns, ENTRIES_AT_A_TIME + largest) * (ranks > 1)
-        vectors = 8 * (1.5 * min(first_restart(unknowns), 2 * self.iterations) + _WORK_VECTORS) * unknowns / ranks
+        vectors = (
+            8
+            * (1.5 * min(first_restart(unknowns), 2 * self.iterations) + _WORK_VECTORS)
+            * unknowns
+            / ranks
+        )
         matrices = 40 * self.nonzeros / min(ranks, len(self._sides)) + 200 * self.states
         return INTERPRETER_BYTES + factors + received + vectors + matrices + 24 * largest
 

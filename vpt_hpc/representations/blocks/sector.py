@@ -173,10 +173,11 @@ def _with_charges(
     liouvillian, generators = families[0], group.generators_of(elements)
     assert isinstance(liouvillian, Liouvillian)
     flip = with_flip(families) if len(strings.dims) > 1 else None
+    # A flip that swaps two steady states would leave one symmetric mixture, and hide them.
+    flip = flip if flip is not None and hilbert.has_one_end(liouvillian) else None
     charges = hilbert.find_charges(families, generators, flip)
     kept = hilbert.populated(charges, liouvillian).tolist()
-    # A flip that swaps two steady states would leave one symmetric mixture, and hide them.
-    if flip is not None and len(charges.closed_classes()) == 1:
+    if flip is not None:
         larger = _bounded([*generators, flip])
         elements = larger if len(larger) == 2 * len(elements) else elements
     if len(kept) * np.sqrt(len(elements)) > _MAX_BLOCKS:

@@ -104,7 +104,9 @@ def with_flip(families: Sequence[Family]) -> np.ndarray | None:
     dims, images = families[0].dims, []
     for family in families:  # most models fail a quick test: their jumps lead down on the whole
         drifts = [term.is_jump * sum(_drift(p, dims) for p in term.pieces) for term in family.terms]
-        if np.any(np.abs(family.mixing @ drifts) > 1e-9 * np.abs(family.mixing) @ np.abs(drifts) + 1e-12):
+        if np.any(
+            np.abs(family.mixing @ drifts) > 1e-9 * np.abs(family.mixing) @ np.abs(drifts) + 1e-12
+        ):
             return None
     for family in map(copy, families):
         pieces = (tuple((sites, flipped(m)) for sites, m in term.pieces) for term in family.terms)
