@@ -80,7 +80,9 @@ def closed_classes(links: sp.sparray) -> tuple[np.ndarray, np.ndarray]:
     """For links from columns to rows: each node's strong component, and those that none leaves."""
     graph = sp.coo_array(links)
     classes = connected_components(graph, connection="strong")[1]
-    return classes, np.setdiff1d(classes, classes[graph.col][classes[graph.row] != classes[graph.col]])
+    return classes, np.setdiff1d(
+        classes, classes[graph.col][classes[graph.row] != classes[graph.col]]
+    )
 
 
 def _joined(labels: np.ndarray, these: np.ndarray, those: np.ndarray) -> np.ndarray:

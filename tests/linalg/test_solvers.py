@@ -42,12 +42,13 @@ def test_a_singular_matrix_is_a_failure_and_spoils_no_later_solve(operator, kind
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_ilu_solves_a_system_and_its_transpose(ranks):
+def test_ilu_solves_a_large_system_and_its_transpose(ranks):
     code = """
         import numpy as np, scipy.sparse as sp
-        from vpt_hpc.linalg import engine, team_of
+        from vpt_hpc.linalg import engine, sparse, team_of
         from vpt_hpc.linalg.ilu import IluSolver
 
+        sparse.LARGE_ROWS = 0
         team = team_of(None)
         rows = slice(team.share(200).start, team.share(200).stop)
         pairs = sp.csr_array(sp.random(200, 200, 0.03, random_state=0))
@@ -83,7 +84,9 @@ def test_a_stall_escalates_and_says_so(caplog, monkeypatch):
     assert solution.failure is None
 
 
-def test_a_stop_ends_an_iteration_at_once_and_spoils_no_later_one():
+@pytest.mark.parametrize("large_rows", [0, SIZE], ids=["large", "small"])
+def test_a_stop_ends_an_iteration_at_once_and_spoils_no_later_one(large_rows, monkeypatch):
+    monkeypatch.setattr("vpt_hpc.linalg.sparse.LARGE_ROWS", large_rows)
     beats = []
 
     def heartbeat():

@@ -223,7 +223,9 @@ def test_auto_hands_a_stalled_ilu_over(caplog, monkeypatch):
     with caplog.at_level(logging.WARNING):
         data = vpt.sweep(model, point)
     assert 'trying linear = "no_jump"' in caplog.text and data.linear == "no_jump"
-    assert data.mz.item() == pytest.approx(vpt.sweep(model, point, linear="ilu").mz.item(), abs=1e-7)
+    assert data.mz.item() == pytest.approx(
+        vpt.sweep(model, point, linear="ilu").mz.item(), abs=1e-7
+    )
 
 
 CODE = """

@@ -145,7 +145,8 @@ class PetscOperator(SparseOperator):
             return np.array(solutions.getDenseArray().real, order="F"), failure
 
     def precondition(self, weights: np.ndarray, shift: float, fill: int) -> Preconditioner:
-        made = LibraryIlu(self._assemble(weights, shift), self._weighted, fill)
+        is_large = self.is_large and not _has_options("pc_")
+        made = LibraryIlu(self._assemble(weights, shift), self._weighted, fill, is_large)
         self._preconditioners = [*(old for old in self._preconditioners if old.is_open), made]
         return made
 

@@ -15,6 +15,8 @@ from .petsc_objects import WeightedSum, default_options, failure_of, through_vec
 class _Krylov:
     """A KSP whose operator is the shell around `context`. `layout` is its local and whole size."""
 
+    _bicgstab = "bcgs"
+
     def __init__(self, comm: Any, layout: tuple[int, int], context: Any) -> None:
         self._shell = PETSc.Mat().createPython((layout, layout), context, comm=comm)
         self._shell.setUp()
@@ -45,8 +47,7 @@ class _Krylov:
         self, solve: Any, right_side: np.ndarray, settings: Iteration
     ) -> tuple[np.ndarray, int, str | None]:
         ksp = self._ksp
-        # Not BiCGStab(2): with a right preconditioner, PETSc 3.18's gives wrong vectors.
-        method = ("gmres", settings.restart) if settings.restart else ("bcgs", 30)
+        method = ("gmres", settings.restart) if settings.restart else (self._bicgstab, 30)
         if method != self._method:
             self._method = method
             ksp.setTolerances(rtol=0, divtol=1e8)
@@ -71,8 +72,13 @@ class LibraryIlu(_Krylov, Preconditioner):
     """PETSc's ILU of the `shifted` matrix. `weighted` gives the matrices of A(w) with weights."""
 
     def __init__(
-        self, shifted: Any, weighted: Callable[[np.ndarray], list[tuple[float, Any]]], fill: int
+        self,
+        shifted: Any,
+        weighted: Callable[[np.ndarray], list[tuple[float, Any]]],
+        fill: int,
+        is_large: bool,
     ) -> None:
+        self._is_large = is_large
         scratch = shifted.createVecLeft()
         self._sum, self._weighted = WeightedSum(scratch), weighted
         super().__init__(shifted.comm, shifted.getSizes()[0], self._sum)
@@ -98,8 +104,37 @@ class LibraryIlu(_Krylov, Preconditioner):
         self, weights: np.ndarray, right_side: np.ndarray, settings: Iteration, transpose: bool
     ) -> tuple[np.ndarray, int, str | None]:
         self._sum.weighted = self._weighted(weights)
+        if self._is_large and not settings.restart:
+            with closing(_Composed(self._shell, self._ksp.pc, transpose)) as solver:
+                found, iterations, failure = solver._run(solver._ksp.solve, right_side, settings)
+                return through_vectors(solver.inverse, found, self._pair), iterations, failure
         solve = self._ksp.solveTranspose if transpose else self._ksp.solve
         return self._run(solve, right_side, settings)
+
+
+class _Composed(_Krylov):
+    """BiCGStab(2) on AM⁻¹, which copes with the nearly imaginary spectra of weak damping.
+
+    The KSP sees only the product, as with a right preconditioner PETSc 3.18's gives wrong vectors.
+    """
+
+    _bicgstab = "bcgsl"
+
+    def __init__(self, matrix: Any, preconditioner: Any, transpose: bool) -> None:
+        super().__init__(matrix.comm, matrix.getSizes()[0], self)
+        self.inverse = preconditioner.applyTranspose if transpose else preconditioner.apply
+        self._product = matrix.multTranspose if transpose else matrix.mult
+        self._owned.append(scratch := matrix.createVecLeft())
+        self._scratch = scratch
+        self._ksp.setOperators(self._shell)
+        self._ksp.pc.setType("none")
+
+    def mult(self, _: Any, vector: Any, result: Any) -> None:
+        if self._interruption is not None:
+            result.set(0)  # BiCGStab(2) ignores a lowered limit, but ends on this breakdown
+        else:
+            self.inverse(vector, self._scratch)
+            self._product(self._scratch, result)
 
 
 class _Shells(_Krylov):

@@ -13,7 +13,7 @@ from .operator import Operator, Preconditioner
 
 _SAMPLED_ROWS = 2000
 LARGE_ROWS = 50_000
-"""Past this size a matrix is out of cache, and copies of it are what cost."""
+"""Past this size a matrix is out of cache, and takes BiCGStab(2) and fewer copies."""
 
 
 def identity_rows(rows: range, size: int) -> sp.csr_array:

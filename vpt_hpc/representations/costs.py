@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ..linalg import engine
+from ..linalg.sparse import LARGE_ROWS
 from ..machine import matrix_bytes
 
 INTERPRETER_BYTES = 300 << 20
@@ -86,7 +87,9 @@ class SparseCosts(Costs):
     def seconds(self, linear: str) -> float:
         if linear == "lu":
             return self.factor_flops / _FLOPS_A_SECOND
-        return self.iterations * self.nonzeros * _SECONDS_AN_ENTRY
+        return (
+            self.iterations * self.nonzeros * _SECONDS_AN_ENTRY * (1 + (self.unknowns > LARGE_ROWS))
+        )
 
     def useful_ranks(self, linear: str) -> int:
         return max(1, self.unknowns // (40_000 if linear == "ilu" else 5000))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from ..errors import InputError, TooLargeError
@@ -25,6 +26,7 @@ _MAX_RANKS_FOR_SPEED = 8
 """Block Jacobi needs twice the iterations with 8 blocks, so only memory justifies more."""
 _ANCHOR_SECONDS, _POINT_SECONDS = 3e-3, 1e-4
 """What a sparse solve costs beside its factors, and a point in a reduced basis."""
+_POINTS_WORTH_A_GROUP = 200
 _QUICK_SECONDS = 0.05
 """No solve in blocks is much faster, so finding them would be wasted."""
 _MAX_BANDED, _IDLE_POINTS = 2000, 7
@@ -139,7 +141,9 @@ def choose(
             refusals.append(error)
     if not found:
         raise min(refusals, key=lambda error: error.needs)
-    return found[-1] if resources.has_stalled else min(found, key=_seconds)
+    return (
+        found[-1] if resources.has_stalled else min(found, key=partial(_seconds, resources.ranks))
+    )
 
 
 def _is_quick(choice: Choice) -> bool:
@@ -148,11 +152,13 @@ def _is_quick(choice: Choice) -> bool:
     return (choice.plan.is_banded or is_small) and spectra < 1
 
 
-def _seconds(choice: Choice) -> float:
+def _seconds(ranks: int, choice: Choice) -> float:
     """Roughly, and without the reduced solves, which any form has."""
     _, costs, work, plan = choice
     anchors = work.points if plan.method == "pointwise" else min(work.points, 12**work.directions)
     each = costs.seconds(plan.linear)
+    if plan.linear == "ilu":  # block Jacobi takes 2.5 times the iterations on eight ranks
+        each *= (ranks / plan.groups) ** 0.44
     if plan.is_direct:  # the series of one anchor is worth a few iterative ones
         anchors = max(1, anchors // 2)
     if work.follows_modes:  # by products, which a sparse matrix makes cheaply
@@ -254,6 +260,8 @@ def _group_sizes(
     useful = costs.useful_ranks(linear)
     # Each group pays for its own anchors, so a large matrix is better shared than the grid.
     shared = {"lu": 1, "ilu": min(useful, _MAX_RANKS_FOR_SPEED)}.get(linear, useful)
+    if linear == "no_jump" and work.directions > 1:  # the parts of a map share few anchors
+        shared = min(shared, max(1, ranks // max(1, work.points // _POINTS_WORTH_A_GROUP)))
     sizes = [min(ranks, max(shared, min(useful, ranks // work.points)))]
     while sizes[-1] < ranks:
         sizes.append(min(ranks, 2 * sizes[-1]))

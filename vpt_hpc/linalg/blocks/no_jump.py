@@ -93,18 +93,18 @@ class NoJump(Preconditioner):
     def _sweep(self, work: np.ndarray) -> np.ndarray:
         """M⁻¹ on a work vector."""
         layout, kind, found = self._layout, self.kind, np.empty(len(work), self.kind)
-        sums, scratch = self._terms.workspace(kind)
+        sums = self._terms.sums(kind)
         for colour, whole in enumerate(self._whole):
             panels = {block: layout.panel(block, work).astype(kind) for block in whole.held}
             for block in whole.held if colour else ():
-                panels[block] -= sums[block].block
+                panels[block] -= sums[block]
             for is_back in (False, True):
                 for block, entries in whole(panels, kind).items():
                     panels[block] = self._half(block, unpacked(entries), is_back)
             for block, panel in panels.items():
                 layout.panel(block, found)[:] = panel
             for fetch in self._terms.rounds[colour] if colour + 1 < len(self._whole) else ():
-                multiply(fetch(panels, kind), self._products, sums, scratch)
+                multiply(fetch(panels, kind), self._products, sums)
         return found
 
     def _half(self, block: int, matrix: np.ndarray, is_back: bool) -> np.ndarray:

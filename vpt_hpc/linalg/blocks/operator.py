@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from .. import engine
 from ..operator import Operator
-from .terms import Product, Terms
+from .sandwich import Product
+from .terms import Terms
 
 
 class BlockOperator(Operator):

@@ -6,6 +6,7 @@ linear map can act on those two planes and keep the first.
 """
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -73,49 +74,49 @@ def dense(matrix: Split) -> np.ndarray:
 
 
 def pitch(columns: int) -> int:
-    """An odd number of runs, as rows a power of two apart evict each other from the cache."""
+    """Whole runs, and not a multiple of four, as rows a power of two apart evict each other from the cache."""
     runs = -(-columns // LANES)
     return LANES * (runs + (runs % 4 == 0))
 
 
-def planes(block: np.ndarray, kind: Any, is_complex: bool) -> np.ndarray:
-    """Those of a stored block: one with real and imaginary parts along a last axis, or Hermitian."""
-    rows, columns, parts = block.shape
-    found = aligned_zeros((max(parts, 1 + is_complex), rows, pitch(columns)), kind)
-    found[:parts, :, :columns] = block.transpose(2, 0, 1)
-    if len(found) > parts:
-        np.negative(block[..., 0].T, out=found[1, :, :columns], casting="same_kind")
-    return found
+Product = tuple[int, float, Split, Split]
+"""A target block, a weight, A and B."""
 
 
-class Accumulator:
-    """A sum of sandwiches in some `rows` of a block, of which it keeps the transposed planes."""
+class Sums:
+    """Sums of sandwiches in numbers of one `kind`, for some rows of blocks in some `parts`.
 
-    def __init__(self, rows: range, columns: int, parts: int, kind: Any) -> None:
-        self._rows, self._sum = rows, aligned_zeros((parts, columns, pitch(len(rows))), kind)
+    `panels` has each target's rows and width. No source is larger than the `largest` shape.
+    """
 
-    def add(
-        self,
-        weight: float,
-        left: Split,
-        x: np.ndarray,
-        right: Split,
-        width: int,
-        scratch: np.ndarray,
+    def __init__(
+        self, panels: dict[int, tuple[range, int]], parts: int, largest: tuple[int, int], kind: Any
     ) -> None:
-        """`x` has the planes of a block of that `width`."""
-        _sandwich(
-            *left, *right, self._rows.start, len(self._rows), weight, x, width, scratch, self._sum
-        )
+        shapes = [(parts, width, pitch(len(rows))) for rows, width in panels.values()]
+        # Sums are kept transposed. The last two arrays are for the planes of a source and a strip.
+        spare = pitch(largest[1]) + LANES
+        shapes += [(2, largest[0], spare), (1, LANES, LANES + 2 * spare)]
+        ends = np.cumsum(list(map(prod, shapes)))
+        *sums, self._planes, self._strip = np.split(aligned_zeros(int(ends[-1]), kind), ends[:-1])
+        self._rows = {block: rows for block, (rows, _) in panels.items()}
+        self._sums = {
+            b: own.reshape(shape) for b, own, shape in zip(panels, sums, shapes, strict=False)
+        }
 
-    @property
-    def block(self) -> np.ndarray:
-        return self._sum[:, :, : len(self._rows)].T
+    def add(self, block: np.ndarray, products: list[Product]) -> None:
+        """The products of one stored block, whose parts lie along its last axis."""
+        height, width, parts = block.shape
+        shape = 2, height, pitch(width)
+        x = self._planes[: prod(shape)].reshape(shape)
+        x[:parts, :, :width] = block.transpose(2, 0, 1)
+        if parts == 1 and any(a.is_complex or b.is_complex for _, _, a, b in products):
+            np.negative(x[0, :, :width].T, out=x[1, :, :width])
+        for target, weight, left, right in products:
+            rows, total = self._rows[target], self._sums[target]
+            _sandwich(*left, *right, rows.start, len(rows), weight, x, width, self._strip, total)
 
-
-def scratch_for(width: int, kind: Any) -> np.ndarray:
-    """Enough for any sandwich of a block up to that `width`."""
-    return aligned_zeros((LANES * (LANES + 2 * pitch(width)),), kind)
+    def __getitem__(self, block: int) -> np.ndarray:
+        return self._sums[block][:, :, : len(self._rows[block])].T
 
 
 @compiled

@@ -15,12 +15,12 @@ LANES = 32
 _CACHE_LINE = 64
 
 
-def aligned_zeros(shape: tuple[int, ...], kind: Any) -> np.ndarray:
+def aligned_zeros(count: int, kind: Any) -> np.ndarray:
     """An array whose runs do not straddle cache lines."""
-    size = int(np.prod(shape)) * np.dtype(kind).itemsize
+    size = count * np.dtype(kind).itemsize
     storage = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -storage.ctypes.data % _CACHE_LINE
-    return storage[start : start + size].view(kind).reshape(shape)
+    return storage[start : start + size].view(kind)
 
 
 class _Run(numba.types.Type):

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 import scipy.linalg
 
-_LEAF = 24
+_LEAF = 32
 _CONDITION = {np.dtype(np.complex64): 30.0, np.dtype(complex): 3e4}
 """Eigenvectors enter four times, so rounding errors grow as their condition number squared."""
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .layout import Fetcher, Layout
-from .sandwich import Accumulator, Split, identity, planes, scratch_for, split, split_alike
+from .sandwich import Product, Split, Sums, identity, split, split_alike
 
 Sides = tuple[list[sp.csr_array], list[sp.csr_array]]
 """The G_k and the G′_k of a block. They are one list if it is Hermitian."""
@@ -64,23 +64,12 @@ class Recipe(NamedTuple):
     rates: np.ndarray
 
 
-Product = tuple[int, float, Split, Split]
-"""A target, a weight, A and B."""
-
-
 def multiply(
-    sources: dict[int, np.ndarray],
-    products: dict[int, list[Product]],
-    sums: dict[int, Accumulator],
-    scratch: np.ndarray,
+    sources: dict[int, np.ndarray], products: dict[int, list[Product]], sums: Sums
 ) -> None:
-    """Add the products of each source block to the sums of their targets."""
     for source, block in sources.items():
-        if own := products.get(source):
-            is_complex = any(left.is_complex or right.is_complex for _, _, left, right in own)
-            x = planes(block, scratch.dtype, is_complex)
-            for target, weight, left, right in own:
-                sums[target].add(weight, left, x, right, block.shape[1], scratch)
+        if source in products:
+            sums.add(block, products[source])
 
 
 class Terms:
@@ -102,7 +91,8 @@ class Terms:
             for colour in sorted(set(blocks.colours))
         ]
         self.rounds: list[list[Fetcher]] = [layout.rounds(own, needed) for own in self.colours]
-        self._widest = max((blocks.shapes[block][1] for block in needed), default=0)
+        heights, widths = zip((0, 0), *(blocks.shapes[block] for block in needed), strict=True)
+        self._largest = max(heights), max(widths)
 
     @classmethod
     def built(cls, layout: Layout, recipe: Recipe) -> "Terms":
@@ -166,23 +156,21 @@ class Terms:
                 found.setdefault(jump.source, []).append((jump.target, weight, *jump.matrices))
         return found
 
-    def workspace(self, kind: type) -> tuple[dict[int, Accumulator], np.ndarray]:
-        blocks, panels = self.layout.blocks, self.layout.panels
-        sums = {
-            b: Accumulator(r, blocks.shapes[b][1], blocks.parts, kind) for b, r in panels.items()
-        }
-        return sums, scratch_for(self._widest, kind)
+    def sums(self, kind: type) -> Sums:
+        blocks, panels = self.layout.blocks, self.layout.panels.items()
+        widths = {block: (rows, blocks.shapes[block][1]) for block, rows in panels}
+        return Sums(widths, blocks.parts, self._largest, kind)
 
     def apply(self, products: dict[int, list[Product]], work: np.ndarray, kind: type) -> np.ndarray:
         """On a work vector. Collective."""
-        layout, (sums, scratch) = self.layout, self.workspace(kind)
+        layout, sums = self.layout, self.sums(kind)
         panels = {block: layout.panel(block, work) for block in layout.panels}
         for rounds in self.rounds:
             for fetch in rounds:
-                multiply(fetch(panels, kind), products, sums, scratch)
+                multiply(fetch(panels, kind), products, sums)
         image = np.empty(layout.size)
-        for block, own in sums.items():
-            layout.panel(block, image)[:] = own.block
+        for block in layout.panels:
+            layout.panel(block, image)[:] = sums[block]
         return image
 
     def overlaps(self, shift: complex) -> np.ndarray:

@@ -54,7 +54,7 @@ class BlockCosts(Costs):
         received = 16 * min(unknowns, ENTRIES_AT_A_TIME + largest) * (ranks > 1)
         vectors = (
             8
-            * (1.5 * min(first_restart(unknowns), 2 * self.iterations) + _WORK_VECTORS)
+            * (1.5 * min(first_restart(unknowns), 1.2 * self.iterations) + _WORK_VECTORS)
             * unknowns
             / ranks
         )
@@ -77,7 +77,7 @@ def block_costs(structure: Structure, family: Family) -> BlockCosts:
         places = orbits.group.order / len(orbits.fixing(sites))
         nonzeros += rows * jump.nnz / jump.shape[0] * places**2 / 2
         sandwiches += len(blocks.shapes) * places
-    iterations = 25 if len(family.dims) > 1 else 60
+    iterations = 36 if len(family.dims) > 1 else 80
     return BlockCosts(
         blocks.starts[-1], nonzeros, blocks, orbits.states.count, sandwiches, iterations
     )
