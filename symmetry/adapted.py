@@ -81,7 +81,7 @@ class StateOrbits:
         return Entries(rows, columns, values if values.imag.any() else values.real)
 
     def standard(self, piece: Piece) -> tuple[Piece, int]:
-        """The image of a piece on the first sites that it can have, and the symmetry that does it."""
+        """A piece's image on the first sites that it can have, and the symmetry that does it."""
         images = np.sort(self.group.elements[:, list(piece[0])], axis=1)
         best = int(np.lexsort(images.T[::-1])[0])
         return self.states.moved(piece, self.group.elements[best]), best

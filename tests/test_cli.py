@@ -136,7 +136,9 @@ def plan(folder, shape, *options, solver=""):
 
 
 def test_plan_gives_the_papers_sector_and_solves_nothing(tmp_path):
-    done = plan(tmp_path, "[3, 3]", "--ranks", 2, solver='symmetry = "translation+parity"')
+    done = plan(
+        tmp_path, "[3, 3]", "--ranks", 2, solver='symmetry = "translation+parity"\nlinear = "ilu"'
+    )
     assert done.status == 0
     assert all(words in done.out for words in ("14,592", "order 9", "ILU", "2 rank(s)", "MiB"))
     sizes = [line.split()[-1] for line in done.out.splitlines() if line.startswith(" ")]
@@ -144,13 +146,19 @@ def test_plan_gives_the_papers_sector_and_solves_nothing(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["job.toml"]
 
 
-def test_plan_lays_out_twenty_spins_whatever_the_local_index_type(tmp_path):
-    done = plan(tmp_path, "[4, 5]", "--ranks", 4096, "--memory", "16GiB")
+@pytest.mark.parametrize(("linear", "memory"), [("ilu", "32GiB"), ("no_jump", "64GiB")])
+def test_plan_lays_out_twenty_spins_whatever_the_local_index_type(tmp_path, linear, memory):
+    done = plan(
+        tmp_path, "[4, 5]", "--ranks", 4096, "--memory", memory, solver=f'linear = "{linear}"'
+    )
     assert done.status == 0
     assert "4,096 rank(s)" in done.out
     assert ("64-bit" in done.out) == (engine().largest_index < 1 << 32)
-    # Each node holds the table of orbits, which two ranks' memory cannot.
-    few = plan(tmp_path, "[4, 5]", "--ranks", 4096, "--memory", "16GiB", "--ranks-per-node", 2)
+
+
+def test_plan_counts_the_table_of_orbits_that_each_node_holds(tmp_path):
+    options = "--ranks", 4096, "--memory", "32GiB", "--ranks-per-node", 2
+    few = plan(tmp_path, "[4, 5]", *options, solver='linear = "ilu"')
     assert few.status == 2
 
 

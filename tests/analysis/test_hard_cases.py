@@ -190,7 +190,7 @@ def test_a_huge_symmetry_group():
 def test_a_stiff_model():
     a, b = qutip.destroy(6) & qutip.qeye(46), qutip.qeye(6) & qutip.destroy(46)
     hamiltonian = b.dag() * b + 0.36 * a.dag() * a * (b + b.dag()) + 0.311 * (a + a.dag())
-    state = vpt.steady_state(vpt.Model(hamiltonian, [(0.3, a), (0.00147, b)]))
+    state = vpt.steady_state(vpt.Model(hamiltonian, [(0.3, a), (0.00147, b)]), tol=1e-10)
     assert [state.expect(c.dag() * c) for c in (a, b)] == pytest.approx(
         [0.0970405, 9.9637385], abs=2e-7
     )

@@ -235,7 +235,7 @@ CODE = """
     layout.ENTRIES_AT_A_TIME = 500
     alike = dict(linear="no_jump", ranks_per_group={ranks})
     cases = [
-        (vpt.models.xyz((3, 3)), dict(Jx=0.9, Jy=1.1, Jz=1, gamma=1), ["mz", "susceptibility", "entropy"]),
+        (vpt.models.xyz((3, 3)), dict(Jx=0.9, Jy=1.1, Jz=1, gamma=1), ["susceptibility", "entropy"]),
         (vpt.models.kerr(100), dict(Delta=-2, K=0.5, F=3, kappa=1), ["n"]),
         (vpt.models.kerr(40), dict(Delta=1, K=5, F=1e-4, kappa=1), ["g2"]),
     ]

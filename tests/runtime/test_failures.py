@@ -32,7 +32,7 @@ sys.exit(cli.main())
 """
 # What fails, on which rank, and the size of a group.
 STAGES = {
-    "planning": ("problems.steady.task.make_plan", 1, 1),
+    "planning": ("problems.steady.task.choose", 1, 1),
     "opening the basis": ("representations.orbits.sector.RealForm", 1, 2),
     "building the matrices": ("representations.orbits.basis.identity_rows", 1, 2),
     "solving": ("variational.condition.sensitivities", 1, 2),

@@ -106,7 +106,8 @@ def test_repeated_sweeps_do_not_leak():
             return (mapped + on_heap) / 2**20
         large, line = vpt.models.xyz((3, 3)), grid | {"Jx": 0.9, "Jy": np.linspace(1, 1.02, 4)}
         result = []
-        for _ in range(8):
+        for _ in range(6):
+            vpt.sweep(large, line, linear="no_jump", ranks_per_group=2)
             vpt.sweep(large, line, linear="lu", order=4, ranks_per_group=2)
             vpt.sweep(large, line, linear="ilu", symmetry="translation+parity", ranks_per_group=2)
             result.append(allocated_mib())

@@ -20,7 +20,7 @@ class Operator(ABC):
     """
 
     is_scaled = False
-    """Scaled rows and columns leave it far from normal, which calls for a careful preconditioner."""
+    """Scaled rows and columns leave it far from normal, so it needs a careful preconditioner."""
 
     def __init__(self, team: Team, size: int, term_count: int) -> None:
         self.team, self.size, self.rows, self.term_count = team, size, team.share(size), term_count

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 from ..parallel import Team
+from .diagonal_ilu import DiagonalIlu
 from .operator import Action, Engine, Iteration, Operator, Preconditioner, Search, gathered_qr
 from .sparse import SparseOperator
 
@@ -67,9 +68,16 @@ class ScipyPreconditioner(Preconditioner):
         self, operator: ScipyOperator, weights: np.ndarray, shift: float, fill: int
     ) -> None:
         self._operator = operator
-        shifted, limits = operator.assembled(weights, shift), (1e-3, 30) if fill else (1e-2, 3)
-        factors = spla.spilu(shifted.tocsc(), *limits, permc_spec="NATURAL", diag_pivot_thresh=0)
-        self._solve = lambda vector, transpose: factors.solve(vector, "NT"[transpose])
+        self._solve: Callable[[np.ndarray, bool], np.ndarray]
+        shifted = operator.assembled(weights, shift)
+        if fill or operator.is_scaled:
+            limits = (1e-3, 30) if fill else (1e-2, 3)
+            factors = spla.spilu(
+                shifted.tocsc(), *limits, permc_spec="NATURAL", diag_pivot_thresh=0
+            )
+            self._solve = lambda vector, transpose: factors.solve(vector, "NT"[transpose])
+        else:
+            self._solve = DiagonalIlu(shifted).solve
 
     def apply(self, vector: np.ndarray) -> np.ndarray:
         return self._solve(vector, False)

@@ -51,6 +51,11 @@ class Costs(ABC):
     def useful_ranks(self, linear: str) -> int:
         """How many can share one solve and all be busy."""
 
+    @property
+    def node_bytes(self) -> float:
+        """What the ranks of a node share."""
+        return 0
+
     def vector_bytes(self, ranks: int) -> float:
         return 8 * self.unknowns / ranks
 
@@ -66,6 +71,10 @@ class SparseCosts(Costs):
     states: int
 
     solvers = "lu", "ilu"
+
+    @property
+    def node_bytes(self) -> float:
+        return 16 * self.unknowns
 
     @property
     def build_seconds(self) -> float:

@@ -47,7 +47,7 @@ def find_charges(
 
 
 def has_one_end(liouvillian: Liouvillian) -> bool:
-    """Whether all basis states lead into one closed class. If not, there are several steady states."""
+    """Whether all basis states lead into one closed class, as one steady state requires."""
     pieces = [*no_jump_pattern([liouvillian]).items(), *mapped(abs, jumps([liouvillian]))]
     links = combine(((1, dict([piece])) for piece in pieces), entrywise=True)
     return len(closed_classes(on_all_sites(links, liouvillian.dims))[1]) == 1

@@ -191,7 +191,7 @@ def make_plan(
         for ranks in _group_sizes(costs, work, options, linear, resources.ranks):
             vector = costs.vector_bytes(ranks)
             fixed = costs.solver_bytes(linear, ranks) + work.vectors * vector + held
-            fixed += 16 * costs.unknowns / resources.ranks_a_node
+            fixed += costs.node_bytes / resources.ranks_a_node
             fixed += work.group_bytes / min(ranks, resources.ranks_a_node)
             room = int(max(limit - fixed, 0) / vector)
             budget, least, usual = work.budget(method, order, is_direct, room)

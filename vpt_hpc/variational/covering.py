@@ -17,7 +17,7 @@ import numpy as np
 from . import geometry, krylov
 from .anchors import Anchors
 from .local_pod import LocalPod
-from .problem import Anchor, Problem
+from .problem import FEW_VECTORS, Anchor, Problem
 from .subspace import Subspace
 
 _TRAINING_POINTS = 12
@@ -155,8 +155,8 @@ class Covering:
                     self.anchors.add(anchor.point, anchor.vectors)
                     self._on_anchor(anchor)
             pod.extend(found)
-            problem.review(chosen, space)
             visited = np.concatenate([visited, chosen])
+            problem.review(visited if space.size <= FEW_VECTORS else chosen, space)
             yield
 
     def _batch(self, space: Subspace) -> int:

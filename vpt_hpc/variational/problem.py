@@ -12,6 +12,8 @@ from .subspace import Subspace
 
 BATCH = 2048
 """The most points that are attempted at once."""
+FEW_VECTORS = 8
+"""A subspace of no more may lack a slow mode, so its anchors are judged again as it grows."""
 
 
 class Attempt(NamedTuple):
@@ -57,7 +59,7 @@ class Problem(ABC):
     def claim(
         self, space: Subspace, points: np.ndarray, middle: int, centre: Anchor | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Attempt shells of points outwards until one all fails: those that pass, and their answers."""
+        """Attempt shells of points outwards until one fails: those that pass, with answers."""
         distances = geometry.distances(self.parameters[points], self.parameters[middle])
         outwards, done, found = points[distances.argsort(kind="stable")], 0, []
         while len(shell := outwards[done : done + min(16 + done // 2, BATCH)]):

@@ -162,7 +162,7 @@ def slowest_rate(operator: BlockOperator, weights: np.ndarray) -> float:
 
 
 def first_restart(size: int) -> int:
-    """Each iteration keeps a vector and its image, so a large system takes a longer one only if it stalls."""
+    """Each iteration keeps a vector and its image, so only a stall gives a large system more."""
     return int(np.clip(_KRYLOV_BYTES // (12 * size), *_RESTARTS))
 
 

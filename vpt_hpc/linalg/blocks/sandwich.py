@@ -74,7 +74,7 @@ def dense(matrix: Split) -> np.ndarray:
 
 
 def pitch(columns: int) -> int:
-    """Whole runs, and not a multiple of four, as rows a power of two apart evict each other from the cache."""
+    """Whole runs, and no multiple of four: rows a power of two apart evict each other."""
     runs = -(-columns // LANES)
     return LANES * (runs + (runs % 4 == 0))
 

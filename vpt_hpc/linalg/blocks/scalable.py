@@ -1,4 +1,4 @@
-"""Blocks in scaled unknowns. A scale is l_m r_n on each block, which is a similarity of its terms."""
+"""Blocks in scaled unknowns. A scale is l_m r_n on each block: a similarity of its terms."""
 
 from functools import cached_property
 

@@ -84,11 +84,11 @@ def _axpy(typing_context: Any, factor: Any, run: Any, total: Any) -> Any:
 
 @intrinsic
 def _transpose(typing_context: Any, array: Any, offset: Any, pitch: Any, tile: Any) -> Any:
-    """Write the transpose of a square of runs into rows of an array, by eighths in registers."""
+    """Write the transpose of a square of runs into an array, a few registers at a time."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        target, source = (context.make_array(array)(context, builder, arguments[0]).data,
-                          context.make_array(tile)(context, builder, arguments[3]).data)  # fmt: skip
+        target = context.make_array(array)(context, builder, arguments[0]).data
+        source = context.make_array(tile)(context, builder, arguments[3]).data
         side = 256 // array.dtype.bitwidth
         kind = ir.VectorType(_Run(array.dtype).register.element, side).as_pointer()
         mask, number = ir.VectorType(ir.IntType(32), side), ir.IntType(64)

@@ -21,7 +21,7 @@ class Form:
 
     @classmethod
     def of(cls, generator: np.ndarray, is_careful: bool) -> Self:
-        """By eigenvectors if they are well conditioned and it need not be careful, else by Schur."""
+        """By Schur if it `is_careful` or the eigenvectors are ill-conditioned, else by those."""
         if not is_careful:
             values, vectors = scipy.linalg.eig(generator, check_finite=False)
             getrf, getri = scipy.linalg.get_lapack_funcs(("getrf", "getri"), (vectors,))

@@ -142,7 +142,7 @@ class Terms:
     def products(
         self, no_jump: np.ndarray, weights: np.ndarray, colours: Sequence[int] = ()
     ) -> dict[int, list[Product]]:
-        """By source, with weights of their own for the generators. Given `colours`, only onwards."""
+        """By source. The generators have their own weights, and `colours` keep onward jumps."""
         found: dict[int, list[Product]] = {}
         for block in self.generators if no_jump.any() else ():
             sides = self.generator(block, no_jump)

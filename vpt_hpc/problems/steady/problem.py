@@ -9,7 +9,7 @@ from ...linalg.solvers import ROUNDING, SINGULAR, Failure, Solver
 from ...representations.protocol import Basis
 from ...runtime.table import Cause, Reason, Stage
 from ...variational import condition, error_control, geometry, reduced
-from ...variational.problem import Anchor, Attempt, Problem
+from ...variational.problem import FEW_VECTORS, Anchor, Attempt, Problem
 from ...variational.series import perturbation_series
 from ...variational.subspace import Subspace
 from . import estimates, reasons
@@ -144,9 +144,10 @@ class SteadyProblem(Problem):
     def review(self, points: np.ndarray, space: Subspace) -> None:
         table = self.table
         points = points[~(table.has_condition | table.pending | table.flagged)[points]]
-        if len(unjudged := points[table.sensitivities[points, 0] == 0]):
+        is_open = (table.sensitivities[points, 0] == 0) | (space.size <= FEW_VECTORS)
+        if len(unjudged := points[is_open]):
             found = self.reduced_states(self._states_in(space), unjudged)
-            table.sensitivities[unjudged] = found.sensitivities
+            table.raise_sensitivities(unjudged, found.sensitivities)
         table.needs_condition[points] |= self._is_suspicious(points)
 
     def _is_suspicious(self, points: np.ndarray | int) -> np.ndarray:

@@ -154,7 +154,7 @@ def prepare(
 def steady_forms(
     families: list[Any], grid: Grid, options: Options, initial_state: Any = None
 ) -> tuple[Sector, Callable[[], Sector], Any]:
-    """The sector of a Liouvillian and its derivatives, the same in blocks, and the initial state."""
+    """The sector of a Liouvillian and its derivatives, its blocks, and the initial state."""
     liouvillian, model = families[0], families[0].model
     plain = steady_sector(model, options.symmetry, *families)
     is_auto = isinstance(options.symmetry, str) and options.symmetry == "auto"

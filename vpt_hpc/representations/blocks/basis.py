@@ -52,7 +52,7 @@ class BlockBasis:
         return [sp.csr_array(own.apply_term(term, identity)) for term in range(own.term_count)]
 
     def _touching(self, rows: range) -> Iterator[tuple[int, slice, slice]]:
-        """Each block with entries among some rows: those entries, and where they are in the rows."""
+        """Each block with entries among some rows: those entries, and their place in the rows."""
         for block in range(len(self._blocks.shapes)):
             span = self._blocks.span(block)
             if (start := max(span.start, rows.start)) < (stop := min(span.stop, rows.stop)):

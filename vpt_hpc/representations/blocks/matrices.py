@@ -22,8 +22,8 @@ def _columns(structure: Structure, blocks: list[np.ndarray], states: np.ndarray)
     orbits = structure.orbits
     found = np.zeros((orbits.states.count, len(states)), complex)
     for (left, right), block in zip(structure.components, blocks, strict=True):
-        rows, columns = (np.flatnonzero(orbits.label_of[own] == side.label)
-                         for own, side in ((slice(None), left), (states, right)))  # fmt: skip
+        rows = np.flatnonzero(orbits.label_of == left.label)
+        columns = np.flatnonzero(orbits.label_of[states] == right.label)
         if len(columns):
             frames = right.isometries(states[columns]).conj().toarray()
             half = frames.reshape(-1, right.size) @ block.T / np.sqrt(left.partners)

@@ -37,11 +37,9 @@ class Structure:
             found.setdefault(left.label, []).append(block)
         return found
 
-    def reduction(
-        self, piece: Piece, source: "Structure | None" = None, sites: Sequence[int] = ()
-    ) -> Reduction:
-        """Of an operator into this sector from itself or a `source`, as if it acted on `sites` too."""
-        source, members = source or self, self.orbits.fixing([*piece[0], *sites])
+    def reduction(self, piece: Piece, source: "Structure | None" = None) -> Reduction:
+        """That of an operator into this sector, from itself or from a `source`."""
+        source, members = source or self, self.orbits.fixing(piece[0])
         if self.characters is not None:
             members = members[np.abs(self.characters[members] - 1) < 1e-12]
         theirs = source.orbits.group.find(self.orbits.group.elements[members])
@@ -65,7 +63,7 @@ def sandwiches(
     sources: Collection[int],
     weights: np.ndarray,
 ) -> Iterator[Sandwich]:
-    """The part of X ↦ A X B† that ends in one sector from another, for the reductions of A and B."""
+    """The part of X ↦ A X B† that ends in one sector from another, for A and B reduced."""
     (left, right), (ours, theirs) = sides, ends
     for label, source_label in left.links:
         wanted = (block for block in theirs.by_label.get(source_label, ()) if block in sources)

@@ -142,7 +142,7 @@ def _nontrivial(characters: np.ndarray) -> np.ndarray | None:
 
 
 def in_blocks(strings: protocol.Sector, *families: Family) -> BlockSector:
-    """The same sector in blocks. With a Liouvillian and its derivatives, their charges cut it more."""
+    """The same sector in blocks, cut by the charges of any Liouvillian and its derivatives."""
     assert isinstance(strings, OrbitSector)
     own = strings.strings
     if (count := prod(own.dims)) > MAX_STATES:
