@@ -159,7 +159,7 @@ class Verdict:
         return self.true_error > 10 * self.error + 1e-45
 
 
-def judge(seed, checked=4, comm=None):
+def judge(seed, checked=4, comm=None, solver=None):
     """Sweep a random model over drives from 1e-5 to 1, and compare some points."""
     random = np.random.default_rng(seed)
     case = KINDS[seed % len(KINDS)](random, lambda: 10 ** random.uniform(-4, 2))
@@ -169,7 +169,7 @@ def judge(seed, checked=4, comm=None):
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", vpt.AccuracyWarning)
-        solver = SOLVERS[seed % len(SOLVERS)] | {"comm": comm}
+        solver = (solver or SOLVERS[seed % len(SOLVERS)]) | {"comm": comm}
         data = vpt.sweep(case.model, grid, observables=observables, progress=False, **solver)
     lines = data.attrs["warnings"].splitlines()
     for flat in random.choice(35, checked, replace=False):

@@ -23,7 +23,7 @@ KNOWN = {
 def sweep(shape: list[int], changes: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """Time a whole sweep, the building of its matrices included."""
     model, grid = vpt.models.xyz(shape), POINT | changes
-    vpt.steady_state(vpt.models.xyz((2, 2)), POINT)  # loads the kernels
+    vpt.steady_state(vpt.models.xyz((2, 2)), POINT, linear="no_jump")  # loads the kernels
     plan = prepare(model, grid, None, make_options(options), Resources.of(Team(world()))).plan
     data, seconds = timed(lambda: vpt.sweep(model, grid, progress=False, **options))
     if not data.converged.all():

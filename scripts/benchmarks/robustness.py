@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from cases import xxz
 from harness import on_ranks
 from large import POINT, sweep
 
@@ -21,6 +22,13 @@ def open_lattice_by_lu(ranks: int) -> dict[str, Any]:
     return {"difference": max(abs(data[name].item() - value) for name, value in OPEN_3X3.items())}
 
 
+def fourteen_spins() -> dict[str, Any]:
+    """Against Prosen's closed form (PRL 107, 137201)."""
+    model, _, spin = xxz(14)
+    data = vpt.sweep(model, {}, observables={"z": spin}, progress=False)
+    return {"difference": data.z.item() - 0.1484337916, "iterations": data.iterations}
+
+
 def main() -> None:
     os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")  # there are more ranks than cores
     for ranks in (1, 2, 3):
@@ -30,3 +38,4 @@ def main() -> None:
             options = {"method": method, "ranks_per_group": ranks}
             found = on_ranks(ranks, sweep, [3, 4], changes, options)
             print(f"3×4, {changes}, {method}, {ranks} rank(s): {found}")
+    print(f"The boundary-driven chain of 14 spins: {on_ranks(2, fourteen_spins)}")

@@ -1,6 +1,7 @@
 """The 3×3 XYZ model by ILU, in the paper's sector of translations and parity."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +12,7 @@ import vpt_hpc as vpt
 TOL = 1e-5
 
 
-def compute(points: int = 31, shape: tuple[int, int] = (3, 3)) -> xr.Dataset:
+def compute(points: int = 31, shape: tuple[int, int] = (3, 3), **solver: Any) -> xr.Dataset:
     couplings = np.linspace(0.5, 1.5, points)
     return vpt.sweep(
         vpt.models.xyz(shape),
@@ -20,6 +21,7 @@ def compute(points: int = 31, shape: tuple[int, int] = (3, 3)) -> xr.Dataset:
         symmetry="translation+parity",
         linear="ilu",
         tol=TOL,
+        **solver,
     )
 
 

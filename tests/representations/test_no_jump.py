@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import qutip
 import scipy.linalg
+from exact import judge
 from launch import result_on_each_rank
 from oracles import placed, random_matrix
 from spectra_oracles import XYZ_POINT, decaying, random_model, resolvent, whole
@@ -177,6 +178,12 @@ def test_small_values_meet_rtol(drives):
     assert (data.g2_error < 1e-4 * data.g2).all()
 
 
+@pytest.mark.parametrize("seed", [2, 3, 4, 5])
+def test_random_weak_drives_match_extended_precision(seed):
+    for verdict in judge(seed, checked=2, solver=BLOCKS):
+        assert not (verdict.is_told or verdict.is_silently_wrong or verdict.is_underestimated)
+
+
 def test_a_weak_spectrum_meets_rtol():
     model = vpt.Model([1e-4 * X], [DOWN])
     found = vpt.spectrum(model, operators={"s": DOWN}, omega=np.linspace(-5, 5, 21), **BLOCKS)
@@ -235,7 +242,7 @@ CODE = """
     layout.ENTRIES_AT_A_TIME = 500
     alike = dict(linear="no_jump", ranks_per_group={ranks})
     cases = [
-        (vpt.models.xyz((3, 3)), dict(Jx=0.9, Jy=1.1, Jz=1, gamma=1), ["susceptibility", "entropy"]),
+        (vpt.models.xyz((3, 3)), dict(Jx=1, Jy=2, Jz=1.5, gamma=1), ["susceptibility", "entropy"]),
         (vpt.models.kerr(100), dict(Delta=-2, K=0.5, F=3, kappa=1), ["n"]),
         (vpt.models.kerr(40), dict(Delta=1, K=5, F=1e-4, kappa=1), ["g2"]),
     ]
