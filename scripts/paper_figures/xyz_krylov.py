@@ -31,5 +31,5 @@ def describe(data: xr.Dataset) -> Iterator[str]:
 
 def draw(data: xr.Dataset) -> Figure:
     figure = xyz.draw(data)
-    figure.axes[0].set_title("Magnetisation, renewals of the ILU, and check points")
+    figure.axes[0].set_title("Magnetisation, and the fresh ILUs")
     return figure

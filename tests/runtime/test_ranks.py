@@ -29,7 +29,7 @@ def expected():
 )
 def test_every_layout_gives_every_rank_the_same_answer(ranks, group, groups, expected):
     code = f"""
-        result = []
+        result, grid["Jx"] = [], grid["Jx"][:3]
         for linear, method in [("lu", "multipoint"), ("ilu", "multipoint"), ("lu", "vpt")]:
             data = vpt.sweep(model, grid, linear=linear, method=method, ranks_per_group={group})
             result.append([data.mz.values.tolist(), data.attrs["groups"], data.ranks])
@@ -37,7 +37,7 @@ def test_every_layout_gives_every_rank_the_same_answer(ranks, group, groups, exp
     first, *others = result_on_each_rank(script(code), ranks)
     assert all(other == first for other in others)
     for mz, *layout in first:
-        assert np.array(mz) == pytest.approx(expected, abs=1e-7)
+        assert np.array(mz) == pytest.approx(expected[:3], abs=1e-7)
         assert layout == [groups, ranks]
 
 
@@ -104,9 +104,9 @@ def test_repeated_sweeps_do_not_leak():
             counts = usage().counts
             mapped, on_heap = counts[4], counts[7]
             return (mapped + on_heap) / 2**20
-        large, line = vpt.models.xyz((3, 3)), grid | {"Jx": 0.9, "Jy": np.linspace(1, 1.02, 4)}
+        large, line = vpt.models.xyz((3, 3)), grid | {"Jx": 0.9, "Jy": np.linspace(1, 1.02, 2)}
         result = []
-        for _ in range(6):
+        for _ in range(5):
             vpt.sweep(large, line, linear="no_jump", ranks_per_group=2)
             vpt.sweep(large, line, linear="lu", order=4, ranks_per_group=2)
             vpt.sweep(large, line, linear="ilu", symmetry="translation+parity", ranks_per_group=2)

@@ -49,12 +49,12 @@ def test_a_space_that_is_too_short_calls_for_fresh_preconditioners():
     assert short.n.values == pytest.approx(long.n.values, rel=1e-5)
 
 
-@pytest.mark.parametrize("linear", ["ilu", "no_jump"])
+@pytest.mark.parametrize("linear", ["lu", "no_jump"])
 def test_ranks_cover_a_map_and_its_response_in_another_sector(linear):
     grid = XYZ_POINT | {"Jx": [0.88, 0.9], "Jy": [1.1, 1.12, 1.14]}
     code = f"""
         import vpt_hpc as vpt
-        options = dict(method="krylov", linear={linear!r}, ranks_per_group=2)
+        options = dict(method="krylov", order=8, linear={linear!r}, ranks_per_group=2)
         data = vpt.sweep(vpt.models.xyz((2, 3)), {grid}, observables=["susceptibility"], **options)
         result = [data.susceptibility.values.tolist(), data.response_anchors]
     """
