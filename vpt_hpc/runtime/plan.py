@@ -129,7 +129,7 @@ def choose(
     found: list[Choice] = []
     refusals = []
     for form in forms:
-        if found and _is_quick(found[0]) and not resources.has_stalled:
+        if found and _will_do(found[0], resources):
             break
         try:
             sector = form()
@@ -146,7 +146,10 @@ def choose(
     )
 
 
-def _is_quick(choice: Choice) -> bool:
+def _will_do(choice: Choice, resources: Resources) -> bool:
+    """Whether sparse matrices are surely best, as they are for the plain products of gaps."""
+    if choice.work.follows_modes or resources.has_stalled:
+        return choice.work.follows_modes
     is_small = choice.costs.seconds(choice.plan.linear) < _QUICK_SECONDS
     spectra = choice.work.takes_spectra * choice.work.points * choice.costs.spectrum_seconds
     return (choice.plan.is_banded or is_small) and spectra < 1
@@ -161,8 +164,6 @@ def _seconds(ranks: int, choice: Choice) -> float:
         each *= (ranks / plan.groups) ** 0.44
     if plan.is_direct:  # the series of one anchor is worth a few iterative ones
         anchors = max(1, anchors // 2)
-    if work.follows_modes:  # by products, which a sparse matrix makes cheaply
-        each = costs.seconds(costs.solvers[-1]) * (1 if isinstance(costs, SparseCosts) else 10)
     spectra = work.takes_spectra * work.points * costs.spectrum_seconds
     return costs.build_seconds + anchors * each + spectra
 

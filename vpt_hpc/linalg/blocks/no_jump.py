@@ -25,7 +25,7 @@ from .terms import multiply
 _SHIFT = 0.05
 """Times the slowest jump's rate. A dark state would leave M singular without it."""
 _RATE_RANGE = 1e-6
-SINGLE_SIDE = 64
+_SINGLE_SIDE = 64
 """Smaller blocks gain nothing from single precision."""
 _SINGLE_STIFFNESS = 2e5
 """Its rounding errors grow as the Liouvillian over the slowest rate."""
@@ -34,7 +34,7 @@ _SINGLE_PRODUCT = 2e-6
 _STIFF = 2000
 """A state then tends to need a smaller residual, which is cheap only within the same run."""
 _REACH = 0.5
-_KRYLOV_BYTES, _RESTARTS = 1700 << 20, (16, 300)
+_KRYLOV_BYTES, _RESTARTS = 1500 << 20, (16, 300)
 KEPT_BYTES = 1 << 27
 
 
@@ -192,7 +192,7 @@ class NoJumpSolver(IterativeSolver):
         operator, strategy = self.operator, self._strategies[self._level]
         own = self.weights.copy()
         stiffness = operator.row_norm(own) / slowest_rate(operator, own)
-        is_large = max(map(max, operator.layout.blocks.shapes)) >= SINGLE_SIDE
+        is_large = max(map(max, operator.layout.blocks.shapes)) >= _SINGLE_SIDE
         is_single = is_large and stiffness < _SINGLE_STIFFNESS and not strategy.is_double
         self.counts["factorisations"] += 1
         return NoJump(operator, own, np.float32 if is_single else float, strategy.is_careful)

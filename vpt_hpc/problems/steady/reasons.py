@@ -13,12 +13,12 @@ NOT_UNIQUE = _several(
     ", or a gap too small to tell from zero. Damp what is conserved, or give an initial_state"
 )
 UNVERIFIED = _several(
-    ", or a gap too small for ILU to resolve. "
+    ", or a gap too small for an iteration to resolve. "
     'Damp what is conserved, give an initial_state, or use linear = "lu"'
 )
 NO_GAP = Reason(
     "ill-conditioned: the steady state is unique, but its gap is too small to resolve. "
-    'Damp the slowest mode, or use linear = "lu" if this was ILU'
+    'Damp the slowest mode, or use linear = "lu" if this was iterated'
 )
 UNSETTLED = Reason(
     "the initial state relaxes too slowly for its limit to be resolved. Damp its slow modes"
