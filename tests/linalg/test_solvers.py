@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 from launch import result_on_each_rank
 
-from vpt_hpc.linalg import engine, iterative, scipy_engine
+from vpt_hpc.linalg import engine, ilu, scipy_engine
 from vpt_hpc.linalg.ilu import IluSolver
 from vpt_hpc.linalg.solvers import DirectSolver
 from vpt_hpc.parallel import Team
@@ -75,7 +75,7 @@ def test_factors_are_recycled_nearby_and_renewed_far_away(operator):
 
 
 def test_a_stall_escalates_and_says_so(caplog, monkeypatch):
-    monkeypatch.setattr(iterative, "CYCLE", 8)  # so little patience that plain ILU falls short
+    monkeypatch.setattr(ilu, "CYCLE", 8)  # so little patience that plain ILU falls short
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
         solver = IluSolver(operator)
         solver.move_to(np.array([1.0, 8.0]))
@@ -105,7 +105,7 @@ def test_a_stop_ends_an_iteration_at_once_and_spoils_no_later_one(large_rows, mo
 
 
 def test_a_large_matrix_with_long_rows_escalates_without_fill(caplog, monkeypatch):
-    for name, value in [("iterative.CYCLE", 1), ("sparse.LARGE_ROWS", 0), ("ilu.SHORT_ROW", 5)]:
+    for name, value in [("ilu.CYCLE", 1), ("sparse.LARGE_ROWS", 0), ("ilu.SHORT_ROW", 5)]:
         monkeypatch.setattr(f"vpt_hpc.linalg.{name}", value)
     with engine().operator(Team(), SIZE, TERMS, None) as operator:
         solver = IluSolver(operator)

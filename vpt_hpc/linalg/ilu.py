@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import StalledError
-from .iterative import IterativeSolver
+from .iterative import CYCLE, IterativeSolver
 from .operator import Preconditioner
 from .sparse import SparseOperator
 
@@ -72,9 +72,7 @@ class IluSolver(IterativeSolver):
 
     def _cycle(self, transpose: bool) -> tuple[int, int | None]:
         restart = self._restart if self._strategies[self._level].uses_gmres else None
-        return _IMPATIENT_CYCLE if self._hands_over and not transpose else super()._cycle(
-            transpose
-        )[0], restart
+        return _IMPATIENT_CYCLE if self._hands_over and not transpose else CYCLE, restart
 
     def _escalate(self, reason: str, transpose: bool) -> bool:
         # A condition estimate is meant to be unsolvable where there are several steady states.

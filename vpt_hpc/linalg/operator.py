@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -34,6 +34,10 @@ class Operator(ABC):
     ) -> np.ndarray:
         """A(w) @ block."""
 
+    def repeated(self, weights: np.ndarray) -> "Action":
+        """The product without the border, for very many vectors. It serves until the next."""
+        return partial(self.apply, weights, border=False)
+
     @cached_property
     @abstractmethod
     def metric(self) -> np.ndarray:
@@ -47,10 +51,6 @@ class Operator(ABC):
         """A random unit vector: the same on every call and in every run on as many ranks."""
         vector = np.random.default_rng(self.rows.start).standard_normal(len(self.rows))
         return vector / self.team.norms(vector)
-
-    @abstractmethod
-    def qr(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The thin QR factors of a block."""
 
     @abstractmethod
     def close(self) -> None: ...

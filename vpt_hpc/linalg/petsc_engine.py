@@ -17,7 +17,7 @@ from slepc4py import SLEPc
 
 from ..errors import Error
 from ..parallel import Team
-from .operator import Engine, Preconditioner, gathered_qr
+from .operator import Action, Engine, Preconditioner, gathered_qr
 from .petsc_krylov import LibraryIlu, gmres
 from .petsc_objects import (
     SCALAR,
@@ -47,6 +47,8 @@ class PetscOperator(SparseOperator):
         self._scratch = self._input.duplicate()
         self._sum = WeightedSum(self._scratch)
         self._assembled: Any = None
+        self._repeated: Any = None
+        self._repeated_at = np.zeros(0)
         self._direct: Any = None
         self._preconditioners: list[Any] = []
 
@@ -84,19 +86,37 @@ class PetscOperator(SparseOperator):
         ):
             return np.array(image.getDenseArray().real, order="F")
 
-    def qr(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return _qr(self.team, self.size, block)
+    def repeated(self, weights: np.ndarray) -> Action:
+        """The terms share most entries, so their sum is read faster, if there is room for it."""
+        if self.is_large:
+            return super().repeated(weights)
+        if not np.array_equal(weights, self._repeated_at):
+            self._repeated_at = weights.copy()
+            self._repeated = self._summed(self._repeated, weights, border=False)
+        vector, image = self._input, self._output
+
+        def product(given: np.ndarray) -> np.ndarray:
+            vector.array[:] = given
+            self._repeated.mult(vector, image)
+            return image.array_r.real.copy()
+
+        return product
+
+    def _summed(self, total: Any, weights: np.ndarray, border: bool) -> Any:
+        """In a pattern that is the same for every w and has a whole diagonal."""
+        structure = PETSc.Mat.Structure
+        if total is None:
+            total = self._store(identity_rows(self.rows, self.size))
+            for matrix in sorted(self._matrices, key=lambda m: m.getInfo()["nz_used"]):
+                total.axpy(1, matrix, structure.DIFFERENT_NONZERO_PATTERN)
+        total.zeroEntries()
+        for weight, matrix in self._weighted(weights, border):
+            total.axpy(weight, matrix, structure.SUBSET_NONZERO_PATTERN)
+        return total
 
     def _assemble(self, weights: np.ndarray, shift: float) -> Any:
-        """A(w) − shift, in a pattern that is the same for every w and has a whole diagonal."""
-        structure = PETSc.Mat.Structure
-        if self._assembled is None:
-            self._assembled = self._store(identity_rows(self.rows, self.size))
-            for matrix in sorted(self._matrices, key=lambda m: m.getInfo()["nz_used"]):
-                self._assembled.axpy(1, matrix, structure.DIFFERENT_NONZERO_PATTERN)
-        self._assembled.zeroEntries()
-        for weight, matrix in self._weighted(weights):
-            self._assembled.axpy(weight, matrix, structure.SUBSET_NONZERO_PATTERN)
+        """A(w) − shift."""
+        self._assembled = self._summed(self._assembled, weights, border=True)
         self._assembled.shift(-shift)
         return self._assembled
 
@@ -153,7 +173,7 @@ class PetscOperator(SparseOperator):
     def close(self) -> None:
         for preconditioner in self._preconditioners:
             preconditioner.close()
-        held = [self._direct, self._assembled, *self._matrices]
+        held = [self._direct, self._assembled, self._repeated, *self._matrices]
         for petsc_object in [*held, self._input, self._output, self._scratch]:
             if petsc_object is not None:
                 petsc_object.destroy()

@@ -30,8 +30,9 @@ class ScipyOperator(SparseOperator):
     def _multiply(self, matrix: Any, block: np.ndarray, transpose: bool) -> np.ndarray:
         return (matrix.T if transpose else matrix) @ block
 
-    def qr(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return gathered_qr(self.team, self.size, block)
+    def repeated(self, weights: np.ndarray) -> Action:
+        first = sp.csr_array((self.size, self.size))
+        return sum((w * matrix for w, matrix in self._weighted(weights, False)), first).dot
 
     def assembled(self, weights: np.ndarray, shift: float = 0) -> sp.csr_array:
         first = -shift * sp.eye_array(self.size, format="csr")

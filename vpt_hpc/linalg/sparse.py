@@ -43,12 +43,8 @@ class SparseOperator(Operator):
         if border is not None:
             self._matrices.append(self._store(border))
 
-    def _all_weights(self, weights: np.ndarray, border: bool = True) -> np.ndarray:
-        last = np.full((*weights.shape[:-1], len(self._matrices) - self.term_count), float(border))
-        return np.concatenate([weights, last], axis=-1)
-
     def _weighted(self, weights: np.ndarray, border: bool = True) -> list[tuple[float, Any]]:
-        pairs = zip(self._all_weights(weights, border).tolist(), self._matrices, strict=True)
+        pairs = zip([*weights.tolist(), float(border)], self._matrices, strict=False)
         return [(weight, matrix) for weight, matrix in pairs if weight]
 
     def apply_term(self, index: int, block: np.ndarray, transpose: bool = False) -> np.ndarray:

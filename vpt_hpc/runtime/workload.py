@@ -18,6 +18,8 @@ _MAX_DERIVATIVE_ORDER = 8
 _PART, _JOINT = 200, 420
 """The most vectors in each derivative's own basis, and in one that all share."""
 _MODE_BASIS = 60, 320
+_FILLED = 0.8
+"""The rest of the room is for the copies that extending a basis makes."""
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,7 @@ class Workload:
             wanted = max(self._kinds * _PART if is_split else _JOINT, 4 * series)
         if method != "multipoint":
             return Budget(series, series, 0), copies * series, copies * series
+        room = int(_FILLED * room)
         basis = max(least, min(max(wanted, 3 * series), room // copies))
         budget = Budget(series, basis, max(basis, room - (copies - 1) * basis))
         return budget, copies * least, copies * min(basis, usual)

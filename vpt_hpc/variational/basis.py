@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.linalg
 
+from ..linalg import engine
 from ..linalg.operator import Operator
 
 DEPENDENT = 1e-13
@@ -39,7 +40,7 @@ class Basis:
         block = block / np.where(norms > 0, norms, 1)
         known = self.overlaps(block)
         block -= self.combine(known)
-        new, triangle = self._operator.qr(block)
+        new, triangle = engine().qr(team, self._operator.size, block)
         rotation, strengths, mixing = team.broadcast(np.linalg.svd(triangle, full_matrices=False))
         kept = min(np.count_nonzero(strengths > DEPENDENT), self._operator.size - self.size)
         fresh = strengths[:kept, None] * mixing[:kept]

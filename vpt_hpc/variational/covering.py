@@ -127,6 +127,7 @@ class Covering:
         pod = LocalPod(problem, space, self._pending)
         at_a_time = 1 if space.is_tall else max(1, 64 // budget.series)
         for start in range(0, len(anchors), at_a_time):
+            problem.solver.heartbeat()
             pod.extend({point: self.anchors[point] for point in anchors[start : start + at_a_time]})
         problem.review(anchors, space)
         suspects, visited = region[:0], anchors

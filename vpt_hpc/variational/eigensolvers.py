@@ -306,7 +306,7 @@ class SlowestDecay(Eigensolver):
         return np.column_stack([self._propagate(weights, polynomial, part) for part in parts])
 
     def _propagate(self, weights: np.ndarray, polynomial: Exponential, v: np.ndarray) -> np.ndarray:
-        scaled = partial(self.operator.apply, weights / polynomial.radius, border=False)
+        scaled = self.operator.repeated(weights / polynomial.radius)
         for _ in range(polynomial.repeats):
             self.solver.heartbeat()
             v = self.traceless(polynomial.step(scaled, v))

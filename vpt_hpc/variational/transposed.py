@@ -1,10 +1,11 @@
 """A block's transpose, whose eigenvectors are the block's left ones."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..linalg.operator import Operator
+from ..linalg.operator import Action, Operator
 from ..parallel import Team
 
 
@@ -26,6 +27,9 @@ class Transposed:
 
     def apply(self, weights: np.ndarray, block: np.ndarray, border: bool = True) -> np.ndarray:
         return traceless(self.team, self._operator.apply(weights, block, True, border), self._trace)
+
+    def repeated(self, weights: np.ndarray) -> Action:
+        return partial(self.apply, weights, border=False)
 
     def apply_term(self, index: int, block: np.ndarray) -> np.ndarray:
         return traceless(self.team, self._operator.apply_term(index, block, True), self._trace)

@@ -74,14 +74,14 @@ class NoJump(Preconditioner):
             self._forms[block] = _shared(
                 layout.team, maker, layout.members[block], self._forms.get(block)
             )
-        self._whole = [layout.fetcher(own, set(layout.panels)) for own in operator.terms.colours]
+        self._whole = operator.terms.whole
         self._is_transposed, self._cores = False, dict[int, Cores]()
         self._multiple: complex = 0
         self._move_to(weights, False)
 
     def _move_to(self, weights: np.ndarray, transpose: bool) -> None:
         self._terms, own, shift = self._operator.parts(weights, transpose)
-        self._products = self._terms.products(0 * own, own, self._layout.blocks.colours)
+        self._products = self._terms.products(own, self._layout.blocks.colours)
         if transpose != self._is_transposed:
             self._is_transposed, self._cores = transpose, {}
             for forms in self._forms.values():

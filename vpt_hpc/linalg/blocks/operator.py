@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .. import engine
 from ..operator import Operator
 from .sandwich import Product
 from .terms import Terms
@@ -47,7 +46,7 @@ class BlockOperator(Operator):
         """The product with a work vector, in numbers of one `kind`."""
         terms, own, shift = self.parts(weights, transpose)
         if (key := (own.tobytes(), transpose)) != self._latest[0]:
-            self._latest = key, terms.products(own, own)
+            self._latest = key, terms.products(own)
         is_zero = not own.any() or not self.team.sum(int(work.any()))
         image = np.zeros(len(work)) if is_zero else terms.apply(self._latest[1], work, kind)
         if shift.imag:  # which only blocks in two parts have
@@ -81,9 +80,6 @@ class BlockOperator(Operator):
         stream = np.random.PCG64(0).advance(self.rows.start)
         vector = np.random.Generator(stream).random(len(self.rows)) - 0.5
         return vector / self.team.norms(vector)
-
-    def qr(self, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return engine().qr(self.team, self.size, block)
 
     def close(self) -> None:
         self._latest = (), {}

@@ -103,7 +103,7 @@ def _solve_half(left: np.ndarray, right: np.ndarray, x: np.ndarray) -> None:
 
 
 def _solve_triangular(left: np.ndarray, right: np.ndarray, x: np.ndarray) -> None:
-    """By halving, which puts the work into products (Jonsson and Kågström, ACM TOMS 28, 392)."""
+    """By halving, which puts the work into matrix products."""
     rows, columns = x.shape
     if max(rows, columns) <= _LEAF:
         (trsyl,) = scipy.linalg.get_lapack_funcs(("trsyl",), (x,))

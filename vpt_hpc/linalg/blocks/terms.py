@@ -101,6 +101,11 @@ class Terms:
         return cls(layout, generators, jumps, recipe.rates, lambda: recipe.jumps(every - own, own))
 
     @cached_property
+    def whole(self) -> list[Fetcher]:
+        """For each colour, the way to the rest of this rank's own blocks. Collective at first."""
+        return [self.layout.fetcher(own, set(self.layout.panels)) for own in self.colours]
+
+    @cached_property
     def leaving(self) -> list[Sandwich]:
         """The jumps from this rank's blocks to those of others."""
         return self._leaving()
@@ -140,12 +145,12 @@ class Terms:
         return [side._replace(data=weights @ side.data) for side in self._alike[block]]
 
     def products(
-        self, no_jump: np.ndarray, weights: np.ndarray, colours: Sequence[int] = ()
+        self, weights: np.ndarray, colours: Sequence[int] = ()
     ) -> dict[int, list[Product]]:
-        """By source. The generators have their own weights, and `colours` keep onward jumps."""
+        """By source. With `colours`, only the jumps that lead on to a later one."""
         found: dict[int, list[Product]] = {}
-        for block in self.generators if no_jump.any() else ():
-            sides = self.generator(block, no_jump)
+        for block in () if colours else self.generators:
+            sides = self.generator(block, weights)
             left, right = sides[0], sides[-1]
             if left.data.any() or right.data.any():
                 ones = identity(left.rows), identity(right.rows)

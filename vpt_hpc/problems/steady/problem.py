@@ -107,18 +107,18 @@ class SteadyProblem(Problem):
             ratios[states.sensitivities[:, 0] * self.damping[points] > _NEARLY_SINGULAR] = np.inf
         if len(rows := np.flatnonzero((ratios <= 1) & self.pending[points])):
             self._store_reduced(space, points[rows], states[rows])
-            self._add_nearby_sensitivities(points[rows])
+            if self.solver.is_direct:  # where every anchor has exact ones
+                self._add_nearby_sensitivities(points[rows])
             ratios[rows] = np.maximum(ratios[rows], self.tightening(points[rows]))
             self.table.finish(points[rows[ratios[rows] <= 1]])
         self.solver.counts["reduced_solves"] += len(points)
         return ratios
 
     def _add_nearby_sensitivities(self, points: np.ndarray) -> None:
-        """Where every anchor has exact ones, heeding them now saves reopening points later."""
-        if self.solver.is_direct:
-            table, known = self.table, np.flatnonzero(self.table.has_condition)
-            nearby = error_control.interpolated(table.sensitivities, known, self.parameters, points)
-            table.sensitivities[points, 1:] = np.maximum(table.sensitivities[points], nearby)[:, 1:]
+        """Heeding them now saves reopening points later."""
+        table, known = self.table, np.flatnonzero(self.table.has_condition)
+        nearby = error_control.interpolated(table.sensitivities, known, self.parameters, points)
+        table.sensitivities[points, 1:] = np.maximum(table.sensitivities[points], nearby)[:, 1:]
 
     def tightening(self, points: np.ndarray, is_anchor: bool = False) -> np.ndarray:
         """How many times smaller each residual must be for `rtol`, where that is within reach."""
@@ -221,6 +221,8 @@ class SteadyProblem(Problem):
             if not np.isfinite(table.sensitivities[point, 0]):
                 reason = reasons.NOT_UNIQUE if solver.is_direct else reasons.UNVERIFIED
                 return self._salvage(point, state, reason)
+        elif self.operator.size > condition.THOROUGH_ROWS:  # too large to keep and return to
+            self._add_nearby_sensitivities(np.array([point]))
         if table.residual[point] > (allowed := float(self._allowed(point))):
             state, _ = self._converge(point, state, margin * allowed)
         error = table.sensitivities[point, 0] * table.effective_residual(point)
@@ -252,9 +254,9 @@ class SteadyProblem(Problem):
     def _is_due_an_estimate(self, point: int, is_recycled: bool) -> bool:
         """An iterative one costs half a solve, so most multipoint anchors go without."""
         is_multipoint = is_recycled and self.task.plan.method == "multipoint"
-        is_early = self.solver.counts["anchors"] < _EARLY_ESTIMATES
         is_small = self.operator.size <= condition.THOROUGH_ROWS
-        is_cheap = self.solver.is_direct or (is_early and is_small)
+        is_early = self.solver.counts["anchors"] < (_EARLY_ESTIMATES if is_small else 1)
+        is_cheap = self.solver.is_direct or is_early
         return is_cheap or self.table.needs_condition[point] or not is_multipoint
 
     def _converge(self, point: int, state: np.ndarray, target: float) -> tuple[np.ndarray, Failure]:

@@ -36,7 +36,7 @@ class BlockBasis:
         self, family: Family, team: Team, shift: complex = 0, is_bordered: bool = True
     ) -> BlockOperator:
         traces = self._traces()[: 2 * is_bordered]
-        # A border in one row would be far from normal, and triple the iterations.
+        # A border in one row would be far from normal, and take half as many iterations again.
         return BlockOperator(self._terms(family, team), shift, traces, traces)
 
     def scalable(

@@ -111,7 +111,7 @@ class BlockSector:
                 is_fed = is_populated[columns] & bool(source.left)
                 is_fed |= is_populated[rows] & bool(source.right)
                 keys = np.unique(
-                    labels[rows[is_fed]] * len(labels) + labels[columns[is_fed]].astype(int)
+                    labels[rows[is_fed]].astype(int) * len(labels) + labels[columns[is_fed]]
                 )
                 pairs |= {divmod(key, len(labels)) for key in keys.tolist()}
         pairs = self._charges.reached(pairs)
