@@ -2,7 +2,8 @@
 
 The space is a sum of *components*, one for each charge and irrep E of dimension d. Each has d
 partner isometries U_i with the same number of columns. Their amplitudes on a state x make up its
-*frame* F[x], with F[gx] = E(g) F[x], so one orbit of states holds at most d columns.
+*frame* F[x], with F[gx] = ±E(g) F[x], so one orbit of states holds at most d columns. The sign is
+that of g|x⟩ = ±|gx⟩, for fermions.
 """
 
 from collections.abc import Iterable, Iterator
@@ -12,18 +13,20 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from .invariance import Sum
 from .irreps import Group, invariants, oriented
 from .kernels import compiled
-from .local import equal
-from .states import Entries, Piece, States, flips
+from .local import LocalSum, Piece, combine, equal
+from .states import Entries, States, flips
 
 _ROUNDING = 2e-15
 
 
 class StateOrbits:
-    """Each state as `coset`·r, for the first state r of its `orbit`, which has the least label.
+    """Each state as `sign`·`coset`·r, for the first state r of its `orbit`, with the least label.
 
-    An orbit has that state's label, and one of a few `kinds` of stabiliser.
+    An orbit has that state's label, and one of a few `kinds` of stabiliser, whose elements are
+    marked by their signs on r.
     """
 
     def __init__(self, states: States, group: Group, labels: np.ndarray) -> None:
@@ -43,6 +46,11 @@ class StateOrbits:
         firsts, self.coset = np.hstack(found)
         self.firsts, self.orbit, self.sizes = np.unique(firsts, False, True, True)
         fixing = np.vstack(list(states.images(symmetries, self.firsts))) == self.firsts[:, None]
+        fixing, self.sign = fixing.astype(np.int8), np.ones(states.count, np.int8)
+        if states.fermions:
+            orbits, elements = np.nonzero(fixing)
+            fixing[orbits, elements] = states.signs(symmetries[elements], self.firsts[orbits])
+            self.sign = states.signs(symmetries[self.coset], firsts)
         marks = fixing @ np.random.default_rng(0).integers(1 << 50, size=group.order)
         _, examples, self.kinds = np.unique(marks, return_index=True, return_inverse=True)
         self.stabilisers = fixing[examples]
@@ -73,10 +81,22 @@ class StateOrbits:
         elements, sites = self.group.elements, list(sites)
         return np.flatnonzero((elements[:, sites] == sites).all(axis=1) & ~flips(elements))
 
-    def entries(self, piece: Piece, members: np.ndarray) -> Entries:
-        """Few entries that stand for all in a sum that a subgroup leaves alone."""
+    def keeping(self, local: LocalSum) -> np.ndarray:
+        """Some symmetries that leave an operator alone."""
+        if len(local) == 1:
+            return self.fixing(*local)
+        own = Sum(list(local.items()), self.states.dims.tolist(), self.states.fermions)
+        return np.flatnonzero([not flips(g) and own.holds(g[:-2]) for g in self.group.elements])
+
+    def entries(self, local: LocalSum, members: np.ndarray, is_loss: bool = False) -> Entries:
+        """Few entries of A, or of A†A, that stand for all in a sum that a subgroup leaves alone."""
         states, counts = self.up_to(members)
-        rows, columns, values = self.states.entries(piece, states)
+        if len(local) == 1 and not is_loss:
+            rows, columns, values = self.states.entries(next(iter(local.items())), states)
+        else:
+            matrix = self.states.matrix(local, states)
+            found = sp.coo_array(self.states.matrix(local).conj().T @ matrix if is_loss else matrix)
+            rows, columns, values = found.row.astype(int), found.col.astype(int), found.data
         values = values * counts[np.searchsorted(states, columns)]
         return Entries(rows, columns, values if values.imag.any() else values.real)
 
@@ -88,11 +108,9 @@ class StateOrbits:
 
     def summed(self, pieces: Iterable[Piece], phases: np.ndarray | None = None) -> list[Piece]:
         """A few pieces with the same average over the group, each element taken with its phase."""
-        found: dict[tuple[int, ...], sp.csr_array] = {}
-        for (sites, matrix), element in map(self.standard, pieces):
-            matrix = matrix if phases is None else phases[element] * matrix
-            found[sites] = found[sites] + matrix if sites in found else matrix
-        return list(found.items())
+        moved = [(dict([piece]), element) for piece, element in map(self.standard, pieces)]
+        weighted = ((1 if phases is None else phases[element], own) for own, element in moved)
+        return list(combine(weighted, entrywise=True).items())
 
     def channels(self, jumps: Iterable[Piece]) -> list[tuple[Piece, int]]:
         """One jump of each kind that the group relates, and how many there are of it."""
@@ -128,7 +146,7 @@ class Component:
     @cached_property
     def _means(self) -> np.ndarray:
         masks, own = self.orbits.stabilisers, self.irrep[:, : self.inner, : self.inner]
-        return np.tensordot(masks / masks.sum(axis=1, keepdims=True), own, 1)
+        return np.tensordot(masks / np.abs(masks).sum(axis=1, keepdims=True), own, 1)
 
     @cached_property
     def _starts(self) -> np.ndarray:
@@ -151,7 +169,7 @@ class Component:
         """For states of its label: frames padded with zeros, and the columns that they span."""
         orbits, orbit = self.orbits, self.orbits.orbit[states]
         first = self._first_frames[orbits.kinds[orbit]]
-        first *= np.sqrt(self.partners / orbits.sizes[orbit])[:, None, None]
+        first *= (orbits.sign[states] * np.sqrt(self.partners / orbits.sizes[orbit]))[:, None, None]
         place, turns = np.searchsorted(self.members, orbit), self.irrep[orbits.coset[states]]
         frames = turns * first if self.partners == 1 else turns @ first
         return frames, self._starts[place], self._starts[place + 1]

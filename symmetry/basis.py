@@ -74,7 +74,7 @@ def without_cancelled(matrix: sp.sparray, magnitudes: sp.sparray) -> sp.csr_arra
     return sp.csr_array(matrix.multiply(abs(matrix) > _CANCELLED * magnitudes))
 
 
-def _in_strings(
+def in_strings(
     superoperator: sp.sparray, dims: Sequence[int], units: bool, is_real: bool = True
 ) -> sp.csr_array:
     change = strings(dims, units)
@@ -95,14 +95,14 @@ def commutator(hamiltonian: sp.sparray, dims: Sequence[int], units: bool = False
     """ρ ↦ −i[H, ρ] for a Hermitian H."""
     one = sp.eye_array(prod(dims))
     both = sp.kron(hamiltonian, one, "csr") - sp.kron(one, hamiltonian.T, "csr")
-    return _in_strings(-1j * both, dims, units)
+    return in_strings(-1j * both, dims, units)
 
 
 def dissipator(jump: sp.sparray, dims: Sequence[int], units: bool = False) -> sp.csr_array:
     """ρ ↦ JρJ† − {J†J, ρ}/2."""
     one, loss = sp.eye_array(prod(dims)), jump.conj().T @ jump / 2
     losses = sp.kron(loss, one, "csr") + sp.kron(one, loss.T, "csr")
-    return _in_strings(sp.kron(jump, jump.conj(), "csr") - losses, dims, units)
+    return in_strings(sp.kron(jump, jump.conj(), "csr") - losses, dims, units)
 
 
 def two_sided(
@@ -111,7 +111,7 @@ def two_sided(
     """ρ ↦ Aρ + ρB, which is complex unless it keeps ρ Hermitian."""
     one = sp.eye_array(prod(dims))
     both = sp.kron(left, one, "csr") + sp.kron(one, right.T, "csr")
-    return _in_strings(both, dims, units, is_real=False)
+    return in_strings(both, dims, units, is_real=False)
 
 
 def components(
@@ -119,7 +119,10 @@ def components(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The strings s, and Tr(s·O), that make up an operator O on `sites` of a lattice."""
     local_dims = [dims[site] for site in sites]
-    weights = strings(local_dims, units).conj().T @ operator.toarray().ravel()
+    if len(sites) <= 2:
+        weights = strings(local_dims, units).conj().T @ operator.toarray().ravel()
+    else:  # the change of basis has too many entries to be formed
+        weights = from_operator(operator.toarray(), local_dims, units)
     present = np.flatnonzero(np.abs(weights) > (0 if units else ROUNDING * np.abs(weights).max()))
     own = string_strides(dims)[list(sites)] @ np.unravel_index(present, np.square(local_dims))
     others, traces = identity_strings(dims, sites, units)

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, shortest_path
 
-from .local import mapped
-from .states import Piece, States
+Pair = tuple[int, int]
+Links = tuple[np.ndarray, np.ndarray]
+"""The rows and the columns of an operator's entries."""
 
 
 class Charges:
@@ -23,23 +24,13 @@ class Charges:
 
     @classmethod
     def finest(
-        cls,
-        states: States,
-        keeping: Iterable[Piece],
-        jumps: Sequence[Piece],
-        permutations: Iterable[np.ndarray] = (),
-        flip: np.ndarray | None = None,
+        cls, count: int, keeping: Iterable[Links], jumps: Sequence[Links], flip: Links | None = None
     ) -> Self:
-        """The sets that some terms and `permutations` keep, and that a `flip` moves as a whole."""
-        labels = every = np.arange(states.count)
-        for piece in mapped(lambda m: sp.triu(abs(m) + abs(m).T, 1, "csc"), keeping):
-            if piece[1].nnz:
-                found = states.entries(piece, every)
-                labels = _joined(labels, labels[found.rows], labels[found.columns])
-        for permutation in permutations:
-            labels = _joined(labels, labels, labels[states.image(permutation)])
-        maps = [states.entries(jump, every)[:2] for jump in jumps]
-        maps += [] if flip is None else [(states.image(flip), every)]
+        """The sets of `count` states that some links keep, and that a `flip` moves as a whole."""
+        labels = np.arange(count)
+        for rows, columns in keeping:
+            labels = _joined(labels, labels[rows], labels[columns])
+        maps = [*jumps, *filter(None, [flip])]
         while True:
             moves = np.full((len(maps), labels.max() + 1), -1)
             for move, (rows, columns) in zip(moves, maps, strict=True):
@@ -66,14 +57,23 @@ class Charges:
         steps = shortest_path(graph, directed=False, unweighted=True, indices=roots)
         return steps.min(axis=0).astype(int) % 2
 
-    def reached(self, pairs: set[tuple[int, int]]) -> set[tuple[int, int]]:
-        """Some coherences between sets, with all those that the jumps feed from them."""
-        found, waiting = set(pairs), list(pairs)
+    def fed(self, sources: Iterable[tuple[Links, bool, bool]], steady: list[Pair]) -> list[Pair]:
+        """The pairs of sets that a response occupies, given those of the `steady` state.
+
+        Each source is an operator's entries, and whether it acts from the left and from the right.
+        """
+        is_populated, found = np.isin(self.labels, [a for a, _ in steady]), set[Pair]()
+        for (rows, columns), is_left, is_right in sources:
+            is_fed = (is_populated[columns] & is_left) | (is_populated[rows] & is_right)
+            keys = self.labels[rows[is_fed]].astype(int) * self.count + self.labels[columns[is_fed]]
+            found |= {divmod(key, self.count) for key in np.unique(keys).tolist()}
+        waiting = list(found)
         while waiting:
             moved = {(a, b) for a, b in self.moves[:, waiting.pop()].tolist() if min(a, b) >= 0}
             waiting += moved - found
             found |= moved
-        return found
+        has_trace = not found or any(a == b for a, b in found)
+        return sorted(found | set(steady) if has_trace else found)
 
 
 def closed_classes(links: sp.sparray) -> tuple[np.ndarray, np.ndarray]:

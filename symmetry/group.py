@@ -51,7 +51,8 @@ def automorphisms(
 ) -> np.ndarray:
     """The permutations that leave each sum of one- and two-site superoperators unchanged.
 
-    If there are too many, a subgroup, which the `likely` permutations help to choose.
+    If there are too many, a subgroup, which the `likely` permutations help to choose. Stored jobs
+    are known by it, so this search must not give way to a library's, which would pick another.
     """
     if len(dims) == 1:
         return np.zeros((1, 1), np.int64)
@@ -63,6 +64,41 @@ def automorphisms(
     valid = [p for p in likely if np.array_equal(colours[np.ix_(p, p)], colours)]
     choices = chain, [*valid, *chain]
     return max((bounded_subgroup(choice, len(dims)) for choice in choices), key=len)
+
+
+def graph_generators(colours: np.ndarray) -> list[np.ndarray]:
+    """Those of the permutations that keep a table of colours, by igraph's BLISS."""
+    import igraph  # slow to import, and most models never need it
+
+    count, is_pair = len(colours), ~np.eye(len(colours), dtype=bool)
+    # BLISS colours vertices only, so each pair gets one, but for those of the commonest colour.
+    usual = np.bincount(colours[is_pair], minlength=1).argmax()
+    starts, ends = np.nonzero(is_pair & (colours != usual))
+    middles = count + np.arange(len(starts))
+    edges = np.r_[np.c_[starts, middles], np.c_[middles, ends]].tolist()
+    graph = igraph.Graph(count + len(starts), edges, directed=True)
+    found = graph.automorphism_group(color=[*colours.diagonal(), *colours[starts, ends]])
+    return [np.array(permutation[:count]) for permutation in found]
+
+
+def twins(colours: np.ndarray) -> Iterator[np.ndarray]:
+    """The sets of sites of which any two can be swapped in a table of colours."""
+    left = np.arange(len(colours))
+    while len(left):
+        first, rest = left[0], left[1:]
+        rest = rest[colours[rest, rest] == colours[first, first]]
+        rest = rest[colours[rest, first] == colours[first, rest]]
+        differs = (colours[rest] != colours[first]) | (colours.T[rest] != colours.T[first])
+        differs[:, first] = differs[np.arange(len(rest)), rest] = False
+        yield (found := np.r_[first, rest[~differs.any(axis=1)]])
+        left = np.setdiff1d(left, found)
+
+
+def shuffles(sites: np.ndarray, site_count: int) -> Iterator[np.ndarray]:
+    """Generators of all permutations of some sites: a swap and a cycle."""
+    for moved in (sites[:2], sites) if len(sites) > 1 else ():
+        (permutation := np.arange(site_count))[moved] = np.roll(moved, 1)
+        yield permutation
 
 
 def isomorphism(

@@ -9,6 +9,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from .hashing import Lookup, hashing
+
 MAX_ORDER = 1536
 """The regular representation is diagonalised, which takes the cube of the order."""
 
@@ -20,15 +22,12 @@ class Group:
 
     def __init__(self, elements: np.ndarray) -> None:
         self.elements, self.order = elements, len(elements)
-        self._hashing = np.random.default_rng(0).integers(1 << 62, size=elements.shape[1])
-        self._ranking = np.argsort(keys := elements @ self._hashing)
-        self._keys = keys[self._ranking]
+        self._hashing = hashing(elements.shape[1])
+        self._lookup = Lookup(elements @ self._hashing)
 
     def find(self, permutations: np.ndarray) -> np.ndarray:
         """The number of each, or −1."""
-        keys = permutations @ self._hashing
-        places = np.searchsorted(self._keys, keys) % self.order
-        return np.where(self._keys[places] == keys, self._ranking[places], -1)
+        return self._lookup(permutations @ self._hashing)
 
     @cached_property
     def table(self) -> np.ndarray:

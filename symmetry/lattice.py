@@ -25,6 +25,8 @@ class Lattice:
     periods: tuple[int, ...] = ()
     cells: np.ndarray | None = None
     """For each site, the integer coordinates of its cell."""
+    fermions: bool = False
+    max_excitations: int | None = None
 
     def translation_group(self) -> tuple[np.ndarray, np.ndarray]:
         """Every translation, and the number of steps it takes along each side."""

@@ -1,7 +1,11 @@
-"""Sums of matrices that each act on a few sites."""
+"""Sums of matrices that each act on a few sites.
+
+For fermions, a matrix is what it would be if its sites were the only ones, filled in their order.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
+from itertools import product
 from math import prod
 from typing import TypeVar
 
@@ -15,19 +19,63 @@ Sites = tuple[int, ...]
 LocalSum = dict[Sites, sp.csr_array]
 """One matrix for each support. A support lists its sites in ascending order."""
 
+Piece = tuple[Sites, sp.csr_array]
+
 EQUAL = 1e-13
 
 
+def exchange_signs(filled: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """For each row of fermion modes: −1 if moving them to their targets swaps an odd number."""
+    targets, swaps = np.broadcast_to(targets, filled.shape), np.zeros(len(filled), np.int64)
+    for mode in range(1, filled.shape[1]):
+        passed = filled[:, :mode] * (targets[:, :mode] > targets[:, [mode]])
+        swaps += filled[:, mode] * passed.sum(axis=1)
+    return 1 - 2 * (swaps % 2)
+
+
 def on_ascending_sites(
-    sites: Sequence[int] | np.ndarray, matrix: sp.sparray, sizes: Sequence[int] | np.ndarray
-) -> tuple[Sites, sp.csr_array]:
+    sites: Sequence[int] | np.ndarray,
+    matrix: sp.sparray,
+    sizes: Sequence[int] | np.ndarray,
+    fermions: bool = False,
+) -> Piece:
     """Reorder a matrix's tensor factors. `sizes` has the factor size of every lattice site."""
     order = np.argsort(sites).tolist()
     matrix = sp.csr_array(matrix)
     if order != sorted(order):
+        if fermions:
+            filled = np.indices([2] * len(sites)).reshape(len(sites), -1).T
+            signs = sp.diags_array(1.0 * exchange_signs(filled, np.array(sites)), format="csr")
+            matrix = signs @ matrix @ signs
         index = regrouped([sizes[site] for site in sites], order)
         matrix = matrix[index][:, index]
     return tuple(sorted(map(int, sites))), matrix
+
+
+def widened(piece: Piece, sites: Sites, dims: Sequence[int], fermions: bool) -> sp.csr_array:
+    """The same operator as a matrix on more sites."""
+    others = [site for site in sites if site not in piece[0]]
+    matrix = sp.kron(piece[1], sp.eye_array(prod(dims[site] for site in others)), "csr")
+    return on_ascending_sites([*piece[0], *others], matrix, dims, fermions)[1]
+
+
+def joined(left: Piece, right: Piece, dims: Sequence[int]) -> tuple[Sites, tuple]:
+    """The sites of two pieces, and a key that all pairs share that look the same on theirs."""
+    sites = tuple(sorted({*left[0], *right[0]}))
+    layout = tuple((dims[site], site in left[0], site in right[0]) for site in sites)
+    return sites, (id(left[1]), id(right[1]), layout)
+
+
+def multiply(left: LocalSum, right: LocalSum, dims: Sequence[int], fermions: bool) -> LocalSum:
+    made: dict[tuple, sp.csr_array] = {}
+    terms = []
+    for pair in product(left.items(), right.items()):
+        sites, key = joined(*pair, dims)
+        if key not in made:
+            first, second = (widened(piece, sites, dims, fermions) for piece in pair)
+            made[key] = without_cancelled(first @ second, abs(first) @ abs(second))
+        terms.append((1, {sites: made[key]}))
+    return combine(terms, entrywise=True)
 
 
 def combine(weighted: Iterable[tuple[complex, LocalSum]], entrywise: bool = False) -> LocalSum:
@@ -62,6 +110,10 @@ def mapped(
     pieces = list(pieces)
     made = {key: function(matrix) for key, matrix in {id(m): m for _, m in pieces}.items()}
     return [(sites, made[id(matrix)]) for sites, matrix in pieces]
+
+
+def adjoint(local: LocalSum) -> LocalSum:
+    return dict(mapped(lambda matrix: sp.csr_array(matrix.conj().T), local.items()))
 
 
 def on_all_sites(local: LocalSum, dims: Sequence[int]) -> sp.csr_array:

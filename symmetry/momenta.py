@@ -1,13 +1,14 @@
 """All sectors of momentum and parity, and the sector that a field leads into."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
+from .invariance import Sum
 from .lattice import Lattice
-from .local import LocalSum, in_both_orders, largest, parity_changes
+from .local import LocalSum, parity_changes
 from .sector import Sector
 
 _SAME = 1e-12
@@ -63,7 +64,7 @@ def momenta(
     parities = [None] if symmetric.odd is None else [0, 1]
     for (k, own), parity in product(zip(wavevectors, characters, strict=True), parities):
         chosen = own if any(k) else None
-        sector = Sector(symmetric.dims, translations, symmetric.odd, parity or 0, chosen)
+        sector = replace(symmetric, group=translations, parity=parity or 0, characters=chosen)
         if not sector.size:
             continue
         relations = (
@@ -98,49 +99,17 @@ def _translations(
     return group[kept], steps[kept, : len(counts)], periods[: len(counts)], counts
 
 
-def reached_sector(symmetric: Sector, maps: Sequence[LocalSum]) -> Sector:
-    """The smallest sector into which some sums of superoperators all send a symmetric vector."""
-    sizes = np.square(symmetric.dims)
-    numbered = [_numbered(local, sizes) for local in maps if local]
-    elements, characters = [], []
-    for element in symmetric.group:
-        factors = np.array([_factor(*parts, element) for parts in numbered] or [1])
-        if np.abs(factors - factors[0]).max() < _SAME:  # false if any is NaN
-            elements.append(element)
-            characters.append(factors[0])
-    odd = symmetric.odd
-    changes = {change for local in maps if odd for change in parity_changes(local, odd)}
-    phases = np.array(characters, complex)
-    own = None if np.abs(phases - 1).max() < _SAME else phases
-    odd = odd if len(changes) < 2 else None
-    return Sector(symmetric.dims, np.array(elements), odd, int(changes == {1}), own)
-
-
-_Numbered = dict[tuple[int, ...], tuple[int, complex]]
-
-
-def _numbered(local: LocalSum, sizes: np.ndarray) -> tuple[_Numbered, float]:
-    """Each matrix, for both orders of its sites, as a numbered shape times an amplitude."""
-    shapes: list = []
-    table: _Numbered = {}
-    for sites, view in in_both_orders(local, sizes):
-        for number, shape in enumerate([*shapes, view]):
-            if shape.shape == view.shape:
-                amplitude = shape.conj().multiply(view).sum() / np.vdot(shape.data, shape.data)
-                if largest(view - amplitude * shape) <= _SAME * largest(view):
-                    table[sites] = number, amplitude
-                    break
-        if table[sites][0] == len(shapes):
-            shapes.append(view)
-    return table, max(abs(amplitude) for _, amplitude in table.values())
-
-
-def _factor(table: _Numbered, size: float, permutation: np.ndarray) -> complex:
-    """The number that a permutation multiplies a sum by, or NaN if it changes it otherwise."""
-    factor, moves = None, permutation.tolist()
-    for sites, (shape, amplitude) in table.items():
-        other, there = table.get(tuple(moves[site] for site in sites), (-1, 1))
-        factor = amplitude / there if factor is None else factor
-        if other != shape or abs(amplitude - factor * there) > _SAME * size:
-            return np.nan
-    return factor or np.nan
+def reached_sector(symmetric: Sector, operators: Sequence[LocalSum]) -> Sector:
+    """The smallest sector that holds the products of some operators with a symmetric one."""
+    sums = [Sum(list(own.items()), symmetric.dims, symmetric.fermions) for own in operators if own]
+    factors = np.array([[own.factor(g) for own in sums] or [1] for g in symmetric.group], complex)
+    is_kept = np.abs(factors - factors[:, :1]).max(axis=1) < _SAME  # false if any is NaN
+    phases, odd = factors[is_kept, 0], symmetric.odd
+    changes = {n for own in operators if odd for n in parity_changes(own, symmetric.odd_levels)}
+    return replace(
+        symmetric,
+        group=symmetric.group[is_kept],
+        odd=odd if len(changes) < 2 else None,
+        parity=int(changes == {1}),
+        characters=None if np.abs(phases - 1).max() < _SAME else phases,
+    )

@@ -36,6 +36,9 @@ class Sector:
     parity: int = 0
     characters: np.ndarray | None = None
     units: bool = False
+    fermions: bool = False
+    max_excitations: int | None = None
+    """With either of these two it only names a symmetry, and has neither `size` nor orbits."""
 
     @cached_property
     def size(self) -> int:
@@ -49,6 +52,13 @@ class Sector:
                 fixed, signed = fixed * radix, signed * (radix - 2 * flips)
             total += Fraction(character.real) * (fixed + (-1) ** self.parity * signed)
         return round(total / (2 * len(self.group)))
+
+    @property
+    def odd_levels(self) -> list[np.ndarray]:
+        """0 or 1 for each level of each site. An operator is odd between those that differ."""
+        if self.odd is None:
+            return [np.zeros(dim, int) for dim in self.dims]
+        return [o[1:3] if d == 2 else o[:d] for d, o in zip(self.dims, self.odd, strict=True)]
 
     @cached_property
     def phases(self) -> np.ndarray:

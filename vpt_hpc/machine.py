@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
+from decimal import Decimal
 from math import prod
 from pathlib import Path
 
@@ -50,6 +51,11 @@ def format_size(size: float) -> str:
     return f"{size / 1024**power:.4g} {_UNITS[power]}"
 
 
+def format_count(count: int) -> str:
+    """The states of many sites are too many for a float, or to be written out."""
+    return f"{count:,}" if count < 10**16 else f"{Decimal(count):.2e}"
+
+
 def require_memory(size: float, what: str, remedy: str) -> None:
     """Refuse an allocation that this node cannot hold."""
     if size > (limit := node_memory()):
@@ -59,7 +65,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 def matrix_bytes(dims: Sequence[int], count: int = 0) -> int:
     """What it takes to make a dense matrix on the whole system, and to hold `count` more."""
-    return 16 * (8 + count) * prod(dims) ** 2
+    return 16 * (8 + count) * min(prod(dims), 1 << 200) ** 2
 
 
 def require_matrices(dims: Sequence[int], what: str, count: int = 0) -> None:

@@ -15,7 +15,7 @@ from vpt_hpc.errors import StoppedError
 from vpt_hpc.linalg import team_of
 from vpt_hpc.linalg.solvers import DirectSolver
 from vpt_hpc.models.liouvillian import Liouvillian
-from vpt_hpc.representations import steady_sector
+from vpt_hpc.representations import steady_forms
 from vpt_hpc.runtime.driver import Context, Journal
 from vpt_hpc.runtime.options import Options
 from vpt_hpc.runtime.plan import Resources
@@ -359,7 +359,8 @@ def test_a_bit_flip_rate_meets_rtol_whatever_tol_is(iterative, method, G):
 def test_the_error_from_a_left_eigenvector_is_sharp():
     model, liouvillian = random_model(1, vpt.Lattice.chain(3))
     values = {"g": np.linspace(0.5, 1, 10)}
-    family, basis, ratios = Liouvillian(model, values, 10), steady_sector(model, "none").basis, []
+    family, ratios = Liouvillian(model, values, 10), []
+    basis = steady_forms([family], "none").sparse.basis
     with basis.operator(family, team_of(None)) as operator:
         trace = basis.traces()[0]
         eigensolver = eigensolvers.SlowestDecay(

@@ -76,7 +76,7 @@ def test_encodings_and_line_ends_change_nothing(tmp_path, content):
         ("tol = 1e-10", "memory = 8", "memory must be"),
         ("points = 4", "points = 1000000000000", "limit is 10,000,000"),
         ("[2, 2]", "[6, 6]", "unknowns need"),
-        ("[2, 2]", "[100, 100]", "limit is 64"),
+        ("[2, 2]", "[100, 100]", "limit is 1,000"),
     ],
     ids=lambda text: text[:20],
 )

@@ -7,6 +7,7 @@ import vpt_hpc as vpt
 A = qutip.destroy(3)
 N = A.dag() * A
 RING = vpt.Lattice.chain(3)
+FERMIONS = vpt.Lattice.chain(3, fermions=True)
 X = qutip.sigmax()
 
 
@@ -75,12 +76,34 @@ def test_a_bad_request_is_explained(changes, options, message):
     ("build", "message"),
     [
         (lambda: vpt.models.xyz((0, 3)), "shape must be"),
-        (lambda: vpt.models.xyz((1000, 1000)), "the limit is 64"),
+        (lambda: vpt.models.xyz((1000, 1000)), "the limit is 1,000"),
         (lambda: vpt.models.kerr(2.5), "levels must be"),
         (lambda: vpt.Lattice(3, [(0, 1), (1, 0)]), "listed twice"),
         (lambda: RING.at(3, X), "sites from 0 to 2"),
         (lambda: RING.on_sites(A), "do not fit"),
         (lambda: RING.on_bonds(X, X, weights=[1, 2]), "3 finite numbers"),
+        (lambda: RING.at(0, X) * X, "Place the other"),
+        (lambda: RING.at(0, X) ** -1, "whole number from 1"),
+        (lambda: RING.at(0, X) * FERMIONS.at(1, X), "different lattice"),
+        (lambda: vpt.Model([RING.at(0, X)], [FERMIONS.at(1, X)]), "differ in fermions"),
+        (lambda: vpt.Model([FERMIONS.on_sites(X)]), "odd number of fermion operators"),
+        (lambda: vpt.Lattice.chain(3, levels=3, fermions=True), "a site of its own"),
+        (lambda: vpt.Lattice.chain(3, max_excitations=0), "max_excitations must be"),
+        (lambda: RING.correlated(X, np.eye(2)), "3×3 matrix"),
+        (lambda: RING.correlated(X, np.triu(np.ones((3, 3)))), "must be Hermitian"),
+        (lambda: RING.correlated(X, 2 - np.eye(3)), "has the eigenvalue -1"),
+        (lambda: vpt.Model([RING.correlated(X, np.eye(3))]), "is no operator"),
+        (lambda: RING.correlated(X, np.eye(3)) + RING.at(0, X), "is no operator"),
+        (lambda: vpt.Model([], [RING.on_sites(X) ** 2]), r"with \.collective"),
+        (lambda: vpt.sectors(vpt.Model([], [FERMIONS.on_sites(X)])), "use gaps"),
+        (
+            lambda: vpt.steady_state(vpt.Model([], [vpt.Lattice(30, fermions=True).at(0, X)])),
+            "states, and the limit",
+        ),
+        (
+            lambda: vpt.steady_state(vpt.Model([], [FERMIONS.at(0, X)]), symmetry="translation"),
+            "Jump 0 breaks translation",
+        ),
     ],
 )
 def test_a_bad_lattice_is_explained(build, message):

@@ -8,12 +8,13 @@ from oracles import placed, random_matrix
 import vpt_hpc as vpt
 from vpt_hpc.models.liouvillian import Liouvillian, Source
 from vpt_hpc.parallel import Team
-from vpt_hpc.representations import all_sectors, in_blocks, steady_sector
+from vpt_hpc.representations import all_sectors, sector_forms, steady_forms
 
 REPRESENTATIONS = {
-    "orbits": lambda model, family: steady_sector(model, "auto", family),
-    "entrywise orbits": lambda model, family: steady_sector(model, "auto", family).entrywise(),
-    "blocks": lambda model, family: in_blocks(steady_sector(model, "auto", family), family),
+    "orbits": lambda family: steady_forms([family], "auto").sparse,
+    "entrywise orbits": lambda family: steady_forms([family], "auto").sparse.entrywise(),
+    "blocks": lambda family: steady_forms([family], "auto").matrix_free(),
+    "assembled blocks": lambda family: steady_forms([family], "auto").matrix_free().assembled(),
 }
 
 
@@ -45,7 +46,7 @@ def ring(request):
 
 @pytest.fixture(params=REPRESENTATIONS)
 def basis(request, ring):
-    return REPRESENTATIONS[request.param](ring.model, ring.family).basis
+    return REPRESENTATIONS[request.param](ring.family).basis
 
 
 @pytest.fixture
@@ -110,12 +111,16 @@ def test_a_source_leads_into_a_sector_that_holds_it(ring, basis, vector):
 
 def test_keys_tell_bases_apart(ring):
     def keys():
-        return [make(ring.model, ring.family).key for make in REPRESENTATIONS.values()]
+        return [make(ring.family).key for make in REPRESENTATIONS.values()]
 
-    assert keys() == keys() and len(set(keys())) == len(REPRESENTATIONS)
+    assert (
+        keys() == keys() and len(set(keys())) == len(REPRESENTATIONS) - 1
+    )  # assembled blocks are in the same basis
 
 
-@pytest.mark.parametrize("form", [lambda sector: sector, in_blocks], ids=["orbits", "blocks"])
+@pytest.mark.parametrize(
+    "form", [lambda own: own, lambda own: sector_forms(own).matrix_free()], ids=["orbits", "blocks"]
+)
 def test_the_sectors_make_up_the_space_and_their_modes_are_the_liouvillians(ring, form):
     sectors = [form(labelled.sector) for labelled in all_sectors(ring.family, "auto")]
     assert sum(sector.dimension for sector in sectors) == len(ring.whole)

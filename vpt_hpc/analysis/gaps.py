@@ -1,6 +1,5 @@
 """The slow end of the Liouvillian's spectrum, in each sector and overall."""
 
-from math import prod
 from time import perf_counter
 from typing import Any
 
@@ -67,7 +66,7 @@ def gaps(
             task = prepare_modes(grid, liouvillian, options, context.resources, modulus, keep_modes)
             if keep_modes:
                 count = (8 + 2 * grid.count * len(task.sectors)) * context.resources.ranks_a_node
-                size = 16 * count * prod(model.dims) ** 2
+                size = 16 * count * min(model._side, 1 << 200) ** 2
                 require_memory(size, "keep_modes", "Use fewer points.")
         modes = SlowModes(task, context)
         seconds = context.world.broadcast(perf_counter() - started)
@@ -100,11 +99,12 @@ def _result(task: ModeTask, modes: SlowModes) -> Result:
         "frequency", Estimate(frequencies[slowest], each.errors[slowest], gap.sizes)
     )
     result.add_estimate("sector_frequencies", each, axis)
-    labels, dims = np.array(modes.labels, object), task.liouvillian.model.dims
+    labels, dims = np.array(modes.labels, object), task.liouvillian.model._factors
     result.add("slowest_sector", np.where(result.is_solved, labels[slowest[1]], ""))
     if task.keeps_modes:
         result.add_matrices("mode", modes.matrices(), ~result.is_solved, dims, "sector")
         result.add("eigenvalue", modes.slowest, axis)
     result.add("sector_residuals", modes.residual, axis)
     result.add_verdict(modes.residual.max(axis=1))
+    result.warnings += task.warnings
     return result

@@ -55,7 +55,7 @@ def gradient(
             refuse_clashes(added, [*grid.values, *names])
             if keep_states:
                 count = (8 + 2 * grid.count * (1 + len(asked[2]))) * resources.ranks_a_node
-                require_matrices(model.dims, "keep_states", count)
+                require_matrices(model._factors, "keep_states", count)
         return task, *solve_derivatives(task, context, estimate)
 
     with on_ranks(comm, progress) as context:
@@ -75,7 +75,7 @@ def gradient(
         )
     if keep_states:
         derivatives = [list(map(task.sector.basis.to_matrix, own)) for own in table.tangent_vectors]
-        result.add_matrices("state_gradient", derivatives, table.flagged, model.dims, "wrt")
+        result.add_matrices("state_gradient", derivatives, table.flagged, model._factors, "wrt")
     warn(result.warnings)
     return result.dataset(attributes(task, run) | {"estimate": estimate})
 

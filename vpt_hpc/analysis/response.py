@@ -16,9 +16,9 @@ from ..problems.response.solve import solve_response
 from ..problems.response.table import ResponseTable
 from ..problems.response.task import Question, prepare_response
 from ..problems.steady import estimates
-from ..problems.steady.dataset import attributes, cutoff_warnings
+from ..problems.steady.dataset import attributes, state_warnings
 from ..problems.steady.solve import solve
-from ..problems.steady.task import check_result_names, prepare
+from ..problems.steady.task import check_result_names, checked_model, prepare
 from ..runtime.driver import Context, handing_over, on_ranks
 from ..runtime.grid import Parameters, check_point_count, make_grid
 from ..runtime.options import make_options
@@ -93,7 +93,7 @@ def spectrum(
         questions = []
         for name, kind in _operators(model, operators).items():
             # Negative times give the conjugate of positive ones, so S is twice a real part.
-            adjoint = {sites: 2 * m.conj().T for sites, m in kind.operator.total().items()}
+            adjoint = (2 * kind.operator.dag()).total()
             source = Source(kind.operator, -1, 0)
             questions.append(([name], Question([source], [adjoint], [True], is_spectrum=True)))
         return questions
@@ -125,13 +125,17 @@ def _answer(
     def solved(context: Context) -> tuple[Any, ...]:
         with context.world.agreeing():
             options, resources, at = make_options(solver), context.resources, None
-            task = prepare(model, parameters, {}, options, resources, hold_states=True)
+            checked_model(model)
+            names, questions = zip(*ask(), strict=True)
+            fields = [s.operator.total() for question in questions for s in question.sources]
+            task = prepare(
+                model, parameters, {}, options, resources, hold_states=True, fields=fields
+            )
             if omega is not None:
                 refuse_clashes(task.grid.values, ["omega"])
                 at = make_grid({"omega": omega}, ["omega"]).coordinates["omega"][1]
                 check_point_count(task.grid.count * at.size)
                 task = replace(task, aim=_STATE_AIM if at.size >= _MANY_FREQUENCIES else 1)
-            names, questions = zip(*ask(), strict=True)
             tasks = [prepare_response(task, replace(q, omega=at), resources) for q in questions]
             check_result_names({n: None for own in names for n in own}, tasks[0].grid)
         run, tables = solve(task, steady := task.table(), context), list(map(ResponseTable, tasks))
@@ -156,7 +160,7 @@ def _answer(
             result.judge(name, found, estimates.remedy(task, table.stage))
     anchors = np.any([table.anchor for table in tables], axis=0)
     result.add_verdict(np.max([table.residual for table in tables], axis=0), anchors)
-    result.warnings += cutoff_warnings(task, steady.readouts, ~steady.flagged)
+    result.warnings += state_warnings(task, steady, ~steady.flagged)
     warn(result.warnings, 2)
     unknowns = max(own.sector.dimension for own in tasks)
     counts = {"response_unknowns": unknowns, "response_anchors": int(anchors.sum())}

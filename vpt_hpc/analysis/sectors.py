@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..models.liouvillian import Liouvillian
 from ..models.model import Model
 from ..problems.steady.task import grid_for
-from ..representations import Block, all_sectors
+from ..representations import Block
 
 
 def sectors(
@@ -24,4 +24,4 @@ def sectors(
     if grid.sizes:
         raise InputError("sectors takes one number for each parameter. Call it for each point.")
     liouvillian = Liouvillian(model, grid.values, grid.count)
-    return [Block(liouvillian, labelled) for labelled in all_sectors(liouvillian, symmetry)]
+    return Block.all_of(liouvillian, symmetry)

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from symmetry.states import unflipped
+
 from ..models.formulas import Estimate
 from ..problems.modes import ModeTable, ModeTask, solve_modes
+from ..representations import model_states
 from ..runtime.driver import Context
 from ..runtime.table import Reason
 from ..variational.error_control import EPS
@@ -62,10 +65,11 @@ class SlowModes:
 
     def matrices(self) -> np.ndarray:
         """The slowest modes. Those of a related sector are the images of the solved ones."""
-        dims, found = self._task.liouvillian.dims, self._table.matrices[self._rows]
+        states, found = model_states(self._task.liouvillian.model), self._table.matrices[self._rows]
         for index, labelled in enumerate(self._task.sectors):
-            sites, own = 1 + np.argsort(labelled.permutation), found[:, index]
-            tensor = own.reshape(-1, *dims, *dims).transpose(0, *sites, *sites + len(dims))
-            moved = tensor.reshape(own.shape)
+            (symmetry,) = unflipped(labelled.permutation[None])
+            images, signs = states.image(symmetry), states.signs(symmetry, np.arange(states.count))
+            moved = np.empty_like(found[:, index])
+            moved[:, images[:, None], images] = found[:, index] * np.outer(signs, signs)
             found[:, index] = moved.conj().swapaxes(1, 2) if labelled.is_conjugate else moved
         return found

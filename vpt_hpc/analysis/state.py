@@ -15,7 +15,7 @@ from ..models.model import Model, to_observable, to_qobj
 from ..models.observables import parameters_of
 from ..parallel import Team
 from ..problems.steady import estimates
-from ..problems.steady.dataset import cutoff_warnings, over_damping
+from ..problems.steady.dataset import over_damping, state_warnings
 from ..problems.steady.limit import entrywise_limit
 from ..problems.steady.reader import Reader, bound_errors, read_sampled
 from ..problems.steady.refinement import imprecise
@@ -99,7 +99,7 @@ class State:
     def density_matrix(self, sites: Sequence[int] | None = None) -> np.ndarray:
         """ρ, or the reduced density matrix of some sites or modes, in the order given."""
         task, matrix = self._task, self._matrix(self._basis, self._table.vectors[0], sites)
-        error = self._error[0] * np.sqrt(prod(self._model.dims) / len(matrix))
+        error = self._error[0] * np.sqrt(min(self._model._side / len(matrix), task.sector.size))
         is_rough = error > task.options.rtol * matrix.diagonal().real.min()
         is_worth_it = task.sector.size <= _QUICK_TO_REFINE and task.options.tol <= Options.tol
         if is_rough and is_worth_it and not task.plan.is_banded and self._refined is not None:
@@ -109,7 +109,7 @@ class State:
     def _matrix(self, basis: Basis, vector: np.ndarray, sites: Sequence[int] | None) -> np.ndarray:
         dims = self._model.dims
         if sites is None:
-            require_matrices(dims, "The density matrix")
+            require_matrices(self._model._factors, "The density matrix")
             return basis.to_matrix(vector)
         kept = whole_numbers(sites, "sites", 0)
         if max(kept) >= len(dims) or len(set(kept)) < len(kept):
@@ -165,5 +165,5 @@ def steady_state(
         task, table = handing_over(context, solved)
     if table.reasons:
         raise SolveError(f"No steady state to trust: {table.reasons[0].text}.")
-    warn(cutoff_warnings(task, table.readouts, True))
+    warn(state_warnings(task, table, True))
     return State(task, table)

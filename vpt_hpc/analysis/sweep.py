@@ -59,7 +59,7 @@ def sweep(
             planned = prepare_sweep(*asked, keep_vectors=keep_states, initial_state=initial_state)
             if keep_states:
                 count = (8 + 2 * planned.steady.grid.count) * context.resources.ranks_a_node
-                require_matrices(model.dims, "keep_states", count)
+                require_matrices(model._factors, "keep_states", count)
         return evaluate(planned, context)
 
     with on_ranks(comm, progress) as context:
@@ -124,6 +124,7 @@ def evaluate(planned: Sweep, context: Context) -> xr.Dataset:
             elif isinstance(kind, Susceptibility) and responses:
                 more.leaves[kind], more.axes[kind] = derived.susceptibility(kind, responses)
         result = to_result(task, table, more)
+        result.warnings += planned.modes.warnings if planned.modes else []
         for name, values in residuals.items():
             result.add(name, values)
         return result.dataset(counts)

@@ -6,10 +6,13 @@ Results and checkpoints store it, so a job must keep its fingerprint in later re
 import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+
+from symmetry.local import mapped
 
 from ..models.formulas import trial
 from ..models.observables import (
@@ -30,6 +33,8 @@ _FREE_TO_CHANGE = "ranks_per_group", "memory"
 _TRIALS, _TRIAL_SIZES = 8, (1e-24, 1e-12, 1e-6, 1, 1e3)
 
 
+_MAX_STATES_BY_PIECE = 1 << 25
+"""Larger lattices have too many pieces for a sum each."""
 _NOISE, _LEAST_SHARE = 1e-9, 1e-6
 
 
@@ -86,11 +91,17 @@ def _parts(task: Task, requested: list[str] | None) -> Iterator[Any]:
     yield repr(list(grid.sizes.items()))
     for name in sorted(grid.values):
         yield from (name, grid.coordinates[name][1])
-    for kind, terms in (("hamiltonian", model._hamiltonian), ("jump", model._jumps)):
+    for kind, terms in (
+        ("hamiltonian", model._hamiltonian),
+        ("jump", model._jumps),
+        ("superoperator", model._superoperators),
+    ):
         for term in terms:
             yield from (kind, term.coefficient.at(grid.values, grid.count))
             yield from _operator_parts(term.operator)
-    yield from (model.dims, *sector.symmetry()[1])
+    yield from (model.dims, *sector.identity())
+    if model._fermions or model._max_excitations:
+        yield f"fermions={model._fermions} max_excitations={model._max_excitations}"
     yield repr(requested)
     # Those that take other sectors come last.
     named = task.readout.observables.items()
@@ -128,8 +139,19 @@ def _function_parts(function: Any) -> Iterator[Any]:
 
 
 def _operator_parts(operator: SiteOperator) -> Iterator[Any]:
-    for sites, matrix in operator.pieces:
-        canonical = sp.csr_array(matrix, copy=True)
-        canonical.sum_duplicates()
-        canonical.eliminate_zeros()
-        yield from (sites, canonical.indptr, canonical.indices, canonical.data)
+    parts = [(sites, *arrays) for sites, arrays in mapped(_arrays, operator.pieces)]
+    if prod(operator.dims) > _MAX_STATES_BY_PIECE and parts:
+        yield from map(np.concatenate, zip(*parts, strict=True))
+    else:
+        yield from (part for own in parts for part in own)
+    if operator.is_correlated and operator.channels is not None:
+        yield operator.channels.T @ operator.channels.conj()  # the channels are not unique
+    elif operator.channels is not None:
+        yield "collective"
+
+
+def _arrays(matrix: sp.csr_array) -> tuple[np.ndarray, ...]:
+    canonical = sp.csr_array(matrix, copy=True)
+    canonical.sum_duplicates()
+    canonical.eliminate_zeros()
+    return canonical.indptr, canonical.indices, canonical.data

@@ -3,16 +3,15 @@
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from math import prod
 
 from ..analysis.sweep import Sweep, prepare_sweep
 from ..errors import TooLargeError
-from ..machine import format_size, node_memory
+from ..machine import format_count, format_size, node_memory
 from ..models.liouvillian import Liouvillian
 from ..models.model import select_observables
 from ..problems.derivatives.solve import prepare_derivatives
 from ..problems.steady.task import grid_for
-from ..representations import all_sectors, steady_sector
+from ..representations import outline
 from ..runtime.plan import Plan, Resources
 from .job import Job
 
@@ -34,11 +33,11 @@ def forecast(job: Job, resources: Resources, wrt: Sequence[str] = ()) -> Iterato
     axes = " x ".join(f"{size} {name}" for name, size in grid.sizes.items())
     yield "points", f"{grid.count:,} ({axes})" if axes else "1"
     liouvillian = Liouvillian(job.model, grid.values, grid.count)
-    sector = steady_sector(job.model, job.options.symmetry, liouvillian)
-    yield "full Liouvillian", f"{prod(sector.dims) ** 2:,}"
-    yield "symmetry", sector.symmetry()[0]
+    yield "full Liouvillian", format_count(job.model._side**2)
+    sector, momenta = outline(liouvillian, job.options.symmetry)
+    yield "symmetry", sector.symmetry()
     yield "unknowns", f"{sector.size:,} in the steady-state sector"
-    if len(momenta := all_sectors(liouvillian, job.options.symmetry)) > 1:
+    if len(momenta) > 1:
         yield "all sectors", f"{len(momenta)} by momentum and parity, for gaps and responses"
         for momentum in momenta:
             yield "", f"{momentum.label}: {momentum.sector.dimension:,}"
@@ -55,7 +54,7 @@ def forecast(job: Job, resources: Resources, wrt: Sequence[str] = ()) -> Iterato
     sweep = planned(replace(resources, any_indices=True))
     task, plan = sweep.steady, sweep.steady.plan
     if task.sector.key != sector.key:
-        yield "solved with", f"{task.sector.symmetry()[0]}; {task.sector.size:,} unknowns"
+        yield "solved with", f"{task.sector.symmetry()}; {task.sector.size:,} unknowns"
     yield "non-zeros", f"about {task.costs.nonzeros:.2g}"
     solver = f"{plan.linear.upper()}, method {plan.method}" + ", in batches" * plan.is_banded
     yield "solver", solver if plan.method == "pointwise" else f"{solver}, order {plan.order}"

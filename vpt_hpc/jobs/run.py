@@ -50,7 +50,7 @@ def run_job(
         with checkpoint.stoppable():
             return evaluate(sweep, replace(context, journal=checkpoint))
 
-    first = planned(replace(resources, has_stalled=False)).steady
+    first = planned(replace(resources, may_start_again=True)).steady
     identity = world.on_first(lambda: fingerprint(first, job.observables))
     folder = world.on_first(lambda: _checkpoint_folder(path, output))
     with claimed(output, world):

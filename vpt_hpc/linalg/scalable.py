@@ -68,6 +68,9 @@ class ScalableFamily(ABC):
         operator.is_scaled = True
         return operator
 
+    def unscaled(self) -> Operator:
+        return self._scaled_operator(np.ones(self.size))
+
 
 class ScalableMatrices(ScalableFamily):
     """Sparse terms, which take any scale."""

@@ -51,8 +51,7 @@ def _spin_observables(lattice: Lattice) -> dict[str, Any]:
     }
     pairs = list(combinations(range(lattice.site_count), 2))
     if pairs:
-        first, *others = (lattice.at(pair, SIGMA_X, SIGMA_X) for pair in pairs)
-        observables["sxx"] = sum(others, first) / len(pairs)
+        observables["sxx"] = lattice._place(pairs, (SIGMA_X, SIGMA_X), None) / len(pairs)
     return observables
 
 

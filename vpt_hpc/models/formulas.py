@@ -186,7 +186,7 @@ def trial(kind: Observable, model: Model, parameters: Values, size: float = 1) -
         if isinstance(leaf, Expectation) and not leaf.is_real:
             values = values + 1j * random.uniform(0.1, 0.3, count)
         if isinstance(leaf, StateFunction):
-            kets = random.normal(size=(int(np.prod(model.dims)), 2, 2)) @ [1, 1j] * [1, 0.3]
+            kets = random.normal(size=(model._side, 2, 2)) @ [1, 1j] * [1, 0.3]
             kets[1:] *= np.sqrt(size)
             state = kets @ kets.conj().T / np.vdot(kets, kets).real
             at = {name: parameters[name][0] for name in leaf.parameters}

@@ -1,21 +1,25 @@
 """Lattices as users build them, and the operators that live on them."""
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import permutations
+from dataclasses import replace
+from functools import reduce
+from itertools import combinations, permutations
 from math import prod
 from numbers import Integral
+from operator import matmul
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from symmetry import lattice as geometry
-from symmetry.local import on_ascending_sites
+from symmetry.local import on_ascending_sites, widened
 
 from ..errors import InputError, TooLargeError
-from .operators import SiteOperator, to_matrix
+from .operators import MAX_PIECE, SiteOperator, to_matrix
+from .rates import channels_of
 
-MAX_SITES = 64
+MAX_SITES = 1000
 MAX_LEVELS = 100_000
 
 Periodic = bool | Sequence[bool]
@@ -26,6 +30,8 @@ class Lattice:
     """Sites numbered from 0, with bonds between them. The constructor takes any graph.
 
     `levels` is the dimension of every site, or of each. `positions` serve structure factors.
+    With `fermions`, each site is one mode, and level 1 is filled. With `max_excitations`, only
+    states whose level numbers add up to no more than that are kept.
 
     >>> ring = Lattice.chain(4)
     >>> ring.bonds
@@ -39,6 +45,8 @@ class Lattice:
         *,
         levels: Levels = 2,
         positions: Any = None,
+        fermions: bool = False,
+        max_excitations: int | None = None,
     ) -> None:
         _check_site_count(whole_numbers(site_count, "The number of sites", 1, 1)[0])
         dims = whole_numbers(levels, "levels", 2)
@@ -53,49 +61,94 @@ class Lattice:
             if positions.shape[:1] != (site_count,) or not np.isfinite(positions).all():
                 raise InputError("positions must have one finite row for each site.")
             positions = positions.reshape(site_count, -1)
-        self._geometry = geometry.Lattice(site_count, pairs, positions)
+        if not isinstance(fermions, bool | np.bool_) or (fermions and max(dims) > 2):
+            raise InputError(
+                "fermions must be true or false, and a site of fermions has two levels. Give each "
+                "spin or orbital a site of its own."
+            )
+        if (limit := max_excitations) is not None:
+            (limit,) = whole_numbers(limit, "max_excitations", 1, 1)
+            limit = limit if limit < sum(self._dims) - site_count else None
+        self._geometry = geometry.Lattice(
+            site_count, pairs, positions, fermions=bool(fermions), max_excitations=limit
+        )
+        self._made: dict[tuple[bytes, ...], dict[Any, sp.csr_array]] = {}
 
     @classmethod
-    def chain(cls, length: int, *, periodic: bool = True, levels: Levels = 2) -> "Lattice":
-        return cls._regular(geometry.hypercubic, length, 1, periodic, levels)
+    def chain(
+        cls,
+        length: int,
+        *,
+        periodic: Periodic = True,
+        levels: Levels = 2,
+        fermions: bool = False,
+        max_excitations: int | None = None,
+    ) -> "Lattice":
+        built = _regular(geometry.hypercubic, length, 1, periodic)
+        return cls._on(built, levels, fermions, max_excitations)
 
     @classmethod
     def square(
-        cls, shape: Sequence[int], *, periodic: Periodic = True, levels: Levels = 2
+        cls,
+        shape: Sequence[int],
+        *,
+        periodic: Periodic = True,
+        levels: Levels = 2,
+        fermions: bool = False,
+        max_excitations: int | None = None,
     ) -> "Lattice":
         """A rectangle, numbered row by row. One side gives a chain, and three a box."""
-        return cls._regular(geometry.hypercubic, shape, None, periodic, levels)
+        built = _regular(geometry.hypercubic, shape, None, periodic)
+        return cls._on(built, levels, fermions, max_excitations)
 
     @classmethod
     def triangular(
-        cls, shape: Sequence[int], *, periodic: Periodic = True, levels: Levels = 2
+        cls,
+        shape: Sequence[int],
+        *,
+        periodic: Periodic = True,
+        levels: Levels = 2,
+        fermions: bool = False,
+        max_excitations: int | None = None,
     ) -> "Lattice":
-        return cls._regular(geometry.triangular, shape, 2, periodic, levels)
+        built = _regular(geometry.triangular, shape, 2, periodic)
+        return cls._on(built, levels, fermions, max_excitations)
 
     @classmethod
     def honeycomb(
-        cls, shape: Sequence[int], *, periodic: Periodic = True, levels: Levels = 2
+        cls,
+        shape: Sequence[int],
+        *,
+        periodic: Periodic = True,
+        levels: Levels = 2,
+        fermions: bool = False,
+        max_excitations: int | None = None,
     ) -> "Lattice":
         """`shape` counts cells of two sites."""
-        return cls._regular(geometry.honeycomb, shape, 2, periodic, levels)
+        built = _regular(geometry.honeycomb, shape, 2, periodic)
+        return cls._on(built, levels, fermions, max_excitations)
 
     @classmethod
-    def _regular(
+    def complete(
         cls,
-        build: Callable[..., geometry.Lattice],
-        shape: Any,
-        sides: int | None,
-        periodic: Any,
-        levels: Levels,
+        site_count: int,
+        *,
+        levels: Levels = 2,
+        fermions: bool = False,
+        max_excitations: int | None = None,
     ) -> "Lattice":
-        shape = whole_numbers(shape, "shape", 1, sides)
-        _check_site_count(prod(shape))
-        wraps = list(periodic) if isinstance(periodic, list | tuple) else [periodic] * len(shape)
-        if len(wraps) != len(shape) or not all(isinstance(w, bool | np.bool_) for w in wraps):
-            raise InputError(f"periodic must be true or false, or one for each side: {periodic!r}.")
-        built = build(shape, wraps)
-        lattice = cls(built.site_count, levels=levels)
-        lattice._geometry = built
+        """Every pair of sites is a bond."""
+        _check_site_count(count := whole_numbers(site_count, "The number of sites", 1, 1)[0])
+        built = geometry.Lattice(count, tuple(combinations(range(count), 2)))
+        return cls._on(built, levels, fermions, max_excitations)
+
+    @classmethod
+    def _on(
+        cls, built: geometry.Lattice, levels: Levels, fermions: bool, limit: int | None
+    ) -> "Lattice":
+        lattice = cls(built.site_count, levels=levels, fermions=fermions, max_excitations=limit)
+        limit = lattice._geometry.max_excitations
+        lattice._geometry = replace(built, fermions=bool(fermions), max_excitations=limit)
         return lattice
 
     @property
@@ -108,7 +161,7 @@ class Lattice:
         return self._geometry.bonds
 
     def at(self, sites: int | Sequence[int], *operators: Any) -> SiteOperator:
-        """An operator on one site or two: one matrix for them all, or one factor for each."""
+        """An operator on some sites: one matrix for them all, or the product of one for each."""
         return self._place([self._sites(sites)], operators, None)
 
     def on_sites(self, operator: Any, *, weights: Sequence[complex] | None = None) -> SiteOperator:
@@ -146,6 +199,20 @@ class Lattice:
         apart = self._place(pairs, operators, [phases[i].conj() * phases[j] for i, j in pairs])
         return self.on_sites(first @ second / count) + apart
 
+    def correlated(self, operator: Any, rates: Any) -> SiteOperator:
+        """The jump Σ rates[i][j] (Aᵢ ρ Aⱼ† − {Aⱼ†Aᵢ, ρ}/2), for a Hermitian and positive matrix.
+
+        >>> from vpt_hpc import Model, steady_state
+        >>> pair, lower = Lattice.chain(2), [[0, 1], [0, 0]]
+        >>> jumps = [pair.correlated(lower, [[1, 0.5], [0.5, 1]]), pair.on_sites(lower).dag()]
+        >>> round(steady_state(Model([], jumps)).expect(pair.at(0, [[0, 0], [0, 1]])), 6)
+        0.5
+        """
+        channels = channels_of(rates, self.site_count)
+        sites = np.flatnonzero(channels.any(axis=0)).tolist()
+        own = self._place([(site,) for site in sites], (operator,), None)
+        return replace(own, channels=channels[:, sites], is_correlated=True)
+
     def _place(
         self, supports: Sequence[tuple[int, ...]], operators: Sequence[Any], weights: Any
     ) -> SiteOperator:
@@ -155,26 +222,55 @@ class Lattice:
             raise InputError(f"weights must be {len(supports)} finite numbers, one for each place.")
         factors = [to_matrix(operator, "The lattice operator") for operator in operators]
         sizes = [factor.shape[0] for factor in factors]
-        pieces, made = [], dict[Any, sp.csr_array]()  # shared, so that later work is shared too
-        for sites, weight in zip(supports, weights, strict=True):
+        # Equal matrices are one object, so that later work on them is done once.
+        content = tuple(a.tobytes() for f in factors for a in (f.data, f.indices, f.indptr))
+        pieces, made = [], self._made.setdefault(content, {})
+        for sites, weight in zip(supports, weights.tolist(), strict=True):
             dims = [self._dims[site] for site in sites]
             if sizes not in (dims, [prod(dims)]):
+                if not weight:  # such as a cavity among atoms
+                    continue
                 raise InputError(
                     f"Matrices of sizes {sizes} do not fit sites {sites}, with {dims} levels. "
-                    "Give one matrix for each site, or one for them together."
+                    "Give one matrix for each site or one for them together, or the weight 0."
                 )
-            if (key := (weight, *dims, *np.argsort(sites))) not in made:
-                matrix = factors[0] if len(factors) == 1 else sp.kron(*factors, "csr")
-                made[key] = on_ascending_sites(sites, weight * matrix, self._dims)[1]
+            if (
+                key := (weight, *dims, *sorted(range(len(sites)), key=sites.__getitem__))
+            ) not in made:
+                matrix, fermions = weight * self._product(factors), self._geometry.fermions
+                made[key] = on_ascending_sites(sites, matrix, self._dims, fermions)[1]
             pieces.append((tuple(sorted(sites)), made[key]))
         return SiteOperator(tuple(pieces), self._dims, self._geometry)
 
+    def _product(self, factors: list[sp.csr_array]) -> sp.csr_array:
+        """That of one factor on each of some sites, with those in the order given."""
+        if (size := prod(factor.shape[0] for factor in factors)) > MAX_PIECE:
+            raise TooLargeError(
+                f"An operator on these sites has {size:.3g} levels, and the limit is "
+                f"{MAX_PIECE:,}. Use fewer sites."
+            )
+        if not self._geometry.fermions or len(factors) == 1:
+            return reduce(lambda left, right: sp.kron(left, right, "csr"), factors)
+        sites = tuple(range(len(factors)))
+        return reduce(matmul, (widened(((n,), factors[n]), sites, self._dims, True) for n in sites))
+
     def _sites(self, given: Any, count: int | None = None) -> tuple[int, ...]:
         sites = whole_numbers(given, "Sites", 0, count)
-        if max(sites) >= self.site_count or len(set(sites)) < len(sites) or len(sites) > 2:
+        if max(sites) >= self.site_count or len(set(sites)) < len(sites):
             last = self.site_count - 1
-            raise InputError(f"Sites {given}: give one or two different sites from 0 to {last}.")
+            raise InputError(f"Sites {given}: give different sites from 0 to {last}.")
         return sites
+
+
+def _regular(
+    build: Callable[..., geometry.Lattice], shape: Any, sides: int | None, periodic: Any
+) -> geometry.Lattice:
+    shape = whole_numbers(shape, "shape", 1, sides)
+    _check_site_count(prod(shape))
+    wraps = list(periodic) if isinstance(periodic, list | tuple) else [periodic] * len(shape)
+    if len(wraps) != len(shape) or not all(isinstance(w, bool | np.bool_) for w in wraps):
+        raise InputError(f"periodic must be true or false, or one for each side: {periodic!r}.")
+    return build(shape, wraps)
 
 
 def whole_numbers(given: Any, name: str, least: int, count: int | None = None) -> tuple[int, ...]:
@@ -191,4 +287,4 @@ def whole_numbers(given: Any, name: str, least: int, count: int | None = None) -
 
 def _check_site_count(count: int) -> None:
     if count > MAX_SITES:
-        raise TooLargeError(f"The lattice has {count:,} sites, and the limit is {MAX_SITES}.")
+        raise TooLargeError(f"The lattice has {count:,} sites, and the limit is {MAX_SITES:,}.")

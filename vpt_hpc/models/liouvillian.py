@@ -10,13 +10,14 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from symmetry.local import LocalSum, Sites, combine, largest, mapped
+from symmetry.local import LocalSum, Piece, combine, largest, mapped
 
 from ..errors import InputError
 from .coefficients import Values
-from .ladders import surely_unique
+from .ladders import drains
 from .model import Model, Term
 from .operators import HERMITIAN, SiteOperator
+from .superoperators import level_decays
 
 Span = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Factors the terms' weights, one row a point, as weights @ mixing."""
@@ -24,12 +25,33 @@ Span = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True)
 class LindbladTerm:
-    """A term with a weight at each point: −i[H, ρ] for the sum of `pieces`, or D[J]ρ for each."""
+    """A term with a weight at each point: −i[H, ρ] for the sum of `pieces`, or D[J]ρ for each.
+
+    With `channels`, each J is a row of that times the pieces. A term that `is_superoperator` has
+    its matrix as its one piece. Those of one derivative have the same `when`.
+    """
 
     label: str
     is_jump: bool
-    pieces: tuple[tuple[Sites, sp.csr_array], ...]
+    pieces: tuple[Piece, ...]
     weights: np.ndarray
+    channels: np.ndarray | None = None
+    is_superoperator: bool = False
+    when: str = ""
+
+    def jumps(self) -> list[LocalSum]:
+        if self.channels is None:
+            return [dict([piece]) for piece in self.pieces if self.is_jump]
+        rows = (zip(row, self.pieces, strict=True) for row in self.channels.tolist())
+        return [{s: m if a == 1 else a * m for a, (s, m) in row if a} for row in rows]
+
+    def decay(self) -> float:
+        """The damping scale at unit weight: the largest of its pieces' slowest decays."""
+        if self.is_superoperator:
+            return _slowest(level_decays(self.pieces[0][1]))
+        decays = [own for _, own in mapped(_slowest_decay, self.pieces * self.is_jump)]
+        shares = 1 if self.channels is None else np.sum(np.abs(self.channels) ** 2, axis=0)
+        return float(np.max(np.multiply(decays, shares), initial=0))
 
 
 @dataclass(frozen=True)
@@ -58,6 +80,26 @@ class Family(ABC):
     @abstractmethod
     def _factor(self, span: Span) -> None: ...
 
+    def generic_weights(self) -> tuple[np.ndarray, ...]:
+        """Each term's in a random sum over the points, and the same of their moduli.
+
+        That sum has only the symmetry that all points share.
+        """
+        mixtures = {
+            when: np.random.default_rng(seed).uniform(1, 2, len(self.weights))
+            for seed, when in enumerate(dict.fromkeys(term.when for term in self.terms))
+        }
+        sums = [
+            (t.weights @ mixtures[t.when], abs(t.weights) @ mixtures[t.when]) for t in self.terms
+        ]
+        return tuple(np.reshape(sums, (-1, 2)).T)
+
+    def alone(self, term: LindbladTerm) -> Self:
+        """One of its terms as a family, to ask what symmetry that has."""
+        other = copy(self)
+        other.terms, other.mixing, other.memo = [term], np.ones((1, 1)), {}
+        return other
+
     def entrywise(self) -> Self:
         """The same, factored so that each entry of each L_k is right to its own last digits."""
         other = copy(self)
@@ -71,20 +113,23 @@ class Liouvillian(Family):
 
     All rates are divided by `unit`, a typical damping scale, so that no solver sees the user's
     units. `damping` is each point's own scale, in that unit. `surely_unique` marks the points
-    where the jumps alone prove that there is one steady state.
+    where the jumps alone prove that there is one steady state. If it has some population in one
+    basis state at all points, `populated` has that state's levels.
     """
 
     def __init__(self, model: Model, values: Values, count: int) -> None:
         self.model, damping = model, np.zeros(count)
         coefficients = [term.coefficient.at(values, count) for term in model._hamiltonian]
         all_rates = [_rates(term, values, count) for term in model._jumps]
-        terms = lindblad_terms(model, coefficients, all_rates, HERMITIAN)
-        self.surely_unique = surely_unique(model, all_rates, count)
-        for term, rates in zip(model._jumps, all_rates, strict=True):
-            strength = max(
-                (own for _, own in mapped(slowest_decay, term.operator.pieces)), default=0
-            )
-            damping = np.maximum(damping, rates * strength)
+        factors = [_factors(term, values, count) for term in model._superoperators]
+        terms = lindblad_terms(model, coefficients, all_rates + factors, HERMITIAN)
+        drained = drains(model, all_rates, count) & (not factors)
+        self.surely_unique, always = drained.any(axis=1).all(axis=0), drained.all(axis=2)
+        self.populated = None
+        if model._lattice and always.any(axis=1).all():
+            self.populated = np.where(always[:, 0], 0, np.array(model.dims) - 1)
+        for term in terms:
+            damping = np.maximum(damping, np.abs(term.weights) * term.decay())
         sizes = (abs(term.weights).max() * largest(m) for term in terms for _, m in term.pieces)
         damped = damping[damping > 0]
         self.unit = float(np.median(damped) if len(damped) else max(sizes, default=1))
@@ -116,25 +161,32 @@ def lindblad_terms(
     tolerance: float,
     when: str = "",
 ) -> list[LindbladTerm]:
-    """Those that act at all. The Hamiltonian's must add up to a Hermitian one at every point."""
+    """Those that act at all. The Hamiltonian's must add up to a Hermitian one at every point.
+
+    `rates` are those of the jumps, and then the superoperators' coefficients.
+    """
     terms, remainders = [], []
     for term, coefficient in zip(model._hamiltonian, coefficients, strict=True):
         total = term.operator.total() if coefficient.any() else {}
         real = dict(mapped(lambda matrix: (matrix + matrix.conj().T) / 2, total.items()))
         imaginary = dict(mapped(lambda matrix: (matrix - matrix.conj().T) / 2j, total.items()))
+        sizes = dict(mapped(largest, total.items()))
         for part, turned in ((real, coefficient), (imaginary, 1j * coefficient)):
-            if part := {
-                s: m for s, m in part.items() if largest(m) > HERMITIAN * largest(total[s])
-            }:
-                terms.append(LindbladTerm(term.label + when, False, (*part.items(),), turned.real))
+            own = dict(mapped(largest, part.items()))
+            if part := {s: m for s, m in part.items() if own[s] > HERMITIAN * sizes[s]}:
+                terms.append(
+                    LindbladTerm(term.label + when, False, (*part.items(),), turned.real, when=when)
+                )
                 if np.abs(turned.imag).max() > HERMITIAN * np.abs(turned).max():
                     remainders.append((term.label + when, part, turned))
     if labels := _uncancelled(remainders, tolerance):
         remedy = "Add the conjugate term, and describe losses as jumps"
         remedy = "Give a term and its conjugate the same parameter" if when else remedy
         raise InputError(f"The Hamiltonian is not Hermitian because of {labels}. {remedy}.")
-    for term, own in zip(model._jumps, rates, strict=True):
-        terms.append(LindbladTerm(term.label + when, True, term.operator.pieces, own))
+    for n, (term, rate) in enumerate(zip(model._jumps + model._superoperators, rates, strict=True)):
+        is_jump, operator = n < len(model._jumps), term.operator
+        kind = operator.channels, not is_jump, when
+        terms.append(LindbladTerm(term.label + when, is_jump, operator.pieces, rate, *kind))
     return [t for t in terms if t.weights.any() and not all(_is_scalar(m) for _, m in t.pieces)]
 
 
@@ -169,10 +221,20 @@ def _rates(term: Term, values: Values, count: int) -> np.ndarray:
     return rates.real
 
 
-def slowest_decay(jump: sp.csr_array) -> float:
+def _factors(term: Term, values: Values, count: int) -> np.ndarray:
+    factors = term.coefficient.at(values, count)
+    for factor in factors[factors.imag != 0][:1]:
+        raise InputError(f"{term.label} has the coefficient {factor:g}. It must be real.")
+    return factors.real
+
+
+def _slowest_decay(jump: sp.csr_array) -> float:
+    return _slowest((abs(jump) ** 2).sum(axis=0))
+
+
+def _slowest(decays: np.ndarray) -> float:
     """The slowest decay out of a level that is not nearly dark: 1 for σ⁻ and for a."""
-    decay = (abs(jump) ** 2).sum(axis=0)
-    return float(decay[decay >= decay.max() / len(decay)].min())
+    return float(decays[decays >= decays.max() / len(decays)].min())
 
 
 def _affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,10 +1,15 @@
 """The master equation as the user describes it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 from numbers import Integral
 from typing import Any
+
+import numpy as np
+
+from symmetry.constraints import count_at_most
+from symmetry.local import conserves_parity
 
 from ..errors import Error, InputError
 from .coefficients import Coefficient
@@ -19,6 +24,9 @@ from .observables import (
 )
 from .operators import SiteOperator, to_site_operator
 from .selection import Selection
+from .superoperators import to_superoperator
+
+_MAX_SIDE_FOR_PURITY = 1 << 25
 
 
 @dataclass(frozen=True)
@@ -42,6 +50,8 @@ class Model:
 
     `observables` names operators, functions and lists, so that sweeps and jobs can ask for them.
     `dims` lists the tensor factors of plain arrays; QuTiP objects bring their own.
+    `superoperators` are further terms of dρ/dt, with real coefficients. Each must keep the trace
+    and Hermiticity, and need not be completely positive.
     """
 
     def __init__(
@@ -51,10 +61,12 @@ class Model:
         *,
         observables: Mapping[str, Any] | None = None,
         dims: Sequence[int] | None = None,
+        superoperators: Any = (),
     ) -> None:
         self._hamiltonian = _terms(hamiltonian, "Hamiltonian term")
         self._jumps = _terms(jumps, "Jump")
-        terms = self._hamiltonian + self._jumps
+        self._superoperators = _terms(superoperators, "Superoperator", to_superoperator)
+        self._terms = terms = self._hamiltonian + self._jumps + self._superoperators
         if not terms:
             raise InputError("The model is empty. Give it a Hamiltonian and jumps.")
         self._first = terms[0]
@@ -66,8 +78,13 @@ class Model:
             if term.operator.is_sum:
                 raise InputError(
                     f"{term.label} is a sum of lattice operators. List separate channels as "
-                    "separate jumps, and give a collective one as one two-site matrix."
+                    "separate jumps, or make the whole sum one channel with .collective()."
                 )
+        self._fermions, self._max_excitations = self._first.operator.statistics
+        for term in self._hamiltonian:
+            _check_hamiltonian(term)
+        self._side = count_at_most(self._site_dims, self._max_excitations)
+        self._factors = self._modes if self._max_excitations is None else (self._side,)
         self._space = next(filter(None, (term.operator.space for term in terms)), None)
         names = (name for term in terms for name in term.coefficient.parameters)
         self._coefficient_parameters = tuple(dict.fromkeys(names))
@@ -96,6 +113,7 @@ class Model:
     def _expectation(self, value: Any, label: str) -> Expectation:
         operator = to_site_operator(value, label)
         self._check_fits(operator, label)
+        operator.require_operator(label)
         return Expectation(operator)
 
     def _check_fits(self, operator: SiteOperator, label: str) -> None:
@@ -104,6 +122,11 @@ class Model:
                 f"{label} and {self._first.label} mix a lattice operator with a plain matrix. "
                 "Place every operator with the lattice's at, on_sites or on_bonds."
             )
+        if operator.statistics != self._first.operator.statistics:
+            raise InputError(
+                f"{label} and {self._first.label} are on lattices that differ in fermions or "
+                "max_excitations. Build all operators on the same one."
+            )
         if operator.dims != self._site_dims or operator.modes not in (None, self._modes):
             raise InputError(
                 f"{label} acts on dimensions {list(operator.modes or operator.dims)}, but the "
@@ -111,14 +134,27 @@ class Model:
             )
 
 
-def _terms(given: Any, kind: str) -> list[Term]:
+def _check_hamiltonian(term: Term) -> None:
+    operator = term.operator
+    operator.require_operator(term.label)
+    filled = [np.arange(2)] * len(operator.dims)
+    if operator.statistics[0] and not conserves_parity(operator.total(), filled):
+        raise InputError(
+            f"{term.label} has an odd number of fermion operators, which no Hamiltonian can. "
+            "Describe the gain or loss of one fermion as a jump."
+        )
+
+
+def _terms(
+    given: Any, kind: str, convert: Callable[[Any, str], SiteOperator] = to_site_operator
+) -> list[Term]:
     if not isinstance(given, list | tuple) or (isinstance(given, tuple) and _is_pair(given)):
         given = [] if given is None else [given]
     terms = []
     for index, term in enumerate(given):
         coefficient, operator = term if _is_pair(term) else (1, term)
         label = f"{kind} {index}" + (f" ({coefficient!r})" if isinstance(coefficient, str) else "")
-        own = Coefficient(coefficient, label), to_site_operator(operator, label)
+        own = Coefficient(coefficient, label), convert(operator, label)
         terms.append(Term(label, *own))
     return terms
 
@@ -148,7 +184,10 @@ def _modes(terms: list[Term], dims: Sequence[int] | None) -> tuple[int, ...]:
 def select_observables(model: Model, wanted: Any, derived: bool = False) -> dict[str, Observable]:
     """Resolve a name, a list of names, or a dictionary. Only a sweep allows `derived` ones."""
     if wanted is None:
-        return {name: kind for name, kind in model._named.items() if is_default(kind)}
+        own = {name: kind for name, kind in model._named.items() if is_default(kind)}
+        # That of many emitters rests on tiny populations, and takes a second solve.
+        is_dear = model._side > _MAX_SIDE_FOR_PURITY
+        return {n: k for n, k in own.items() if not (is_dear and k is OF_ANY_MODEL["purity"])}
     if not isinstance(wanted, Mapping):
         names = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
         if not all(isinstance(name, str) for name in names):
@@ -182,5 +221,8 @@ def to_qobj(model: Model, matrix: Any, sites: Sequence[int] | None = None) -> An
         import qutip
     except ImportError as error:
         raise Error("to_qutip needs QuTiP. Install it, or use density_matrix().") from error
+    if sites is None and model._max_excitations is not None:
+        restricted = qutip.enr_identity(list(model.dims), model._max_excitations)
+        return qutip.Qobj(matrix, dims=getattr(restricted, "_dims", restricted.dims))
     kept = list(model.dims) if sites is None else [model.dims[site] for site in sites]
     return qutip.Qobj(matrix, dims=model._space or [kept, kept])

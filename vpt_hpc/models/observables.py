@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from symmetry.local import largest, on_all_sites
+from symmetry.local import largest, mapped
+from symmetry.states import States
 
 from .coefficients import Coefficient
 from .operators import HERMITIAN, SiteOperator, is_hermitian
@@ -27,17 +28,22 @@ class Expectation:
 
     @cached_property
     def is_real(self) -> bool:
-        return self.factor is None and all(map(is_hermitian, self.operator.total().values()))
+        return self.factor is None and _all(is_hermitian, self.operator)
 
     @cached_property
     def is_nonnegative(self) -> bool:
         """Whether O is positive: term by term or, if it is small enough, as a whole."""
         local, dims = self.operator.total(), self.operator.dims
-        if not self.is_real or all(map(_is_positive, local.values())):
+        if not self.is_real or _all(_is_positive, self.operator):
             return self.is_real
-        has_trace = sum(matrix.trace().real / matrix.shape[0] for matrix in local.values()) > 0
-        is_worth_it = has_trace and len(local) > 1 and prod(dims) <= _MAX_DENSE
-        return is_worth_it and _is_positive(on_all_sites(local, dims))
+        is_worth_it = len(local) > 1 and prod(dims) <= _MAX_DENSE
+        is_worth_it = is_worth_it and sum(m.trace().real / m.shape[0] for m in local.values()) > 0
+        fermions = self.operator.statistics[0]
+        return is_worth_it and _is_positive(States(dims, fermions).matrix(local))
+
+
+def _all(holds: Callable[[sp.csr_array], bool], operator: SiteOperator) -> bool:
+    return all(found for _, found in mapped(holds, operator.total().items()))
 
 
 def _is_positive(matrix: sp.csr_array) -> bool:
@@ -51,7 +57,7 @@ def _is_positive(matrix: sp.csr_array) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Purity:
-    """Tr ρ², which is the squared norm of the state's vector."""
+    """Tr ρ², which is the squared norm of the state's vector, if its sector `is_isometric`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +65,17 @@ class Entropy:
     """−Tr ρ ln ρ, which needs the eigenvalues of the density matrix."""
 
     @staticmethod
-    def of(populations: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
-        """The value and the norm of its gradient, for eigenvalues that each occur some times."""
-        logarithms = np.log(np.maximum(populations, np.finfo(float).eps))
+    def of(populations: np.ndarray, counts: np.ndarray, dilutions: Any) -> tuple[float, float]:
+        """The value and the norm of its gradient, from a `Basis`'s eigenvalues."""
+        logarithms = np.log(np.maximum(populations, np.finfo(float).eps)) - dilutions
         value = -(counts * np.maximum(populations, 0)) @ logarithms
         spread = logarithms - np.average(logarithms, weights=counts)
         return float(value), float(np.sqrt(counts @ spread**2))
+
+
+@dataclass(frozen=True)
+class LeastEigenvalue:
+    """That of ρ, which is watched where the model need not keep it positive."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,28 +1,31 @@
 """Operators as users give them: QuTiP objects, arrays, sparse matrices, or sums over a lattice."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from math import prod
-from numbers import Number
+from numbers import Integral, Number
+from operator import mul
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from symmetry.lattice import Lattice
-from symmetry.local import LocalSum, Sites, combine, largest, mapped
+from symmetry.local import LocalSum, Piece, combine, largest, mapped, multiply
 
-from ..errors import InputError
+from ..errors import InputError, TooLargeError
 
 HERMITIAN = 1e-12
+MAX_PIECE, _MAX_TERMS = 1 << 22, 4_000_000
 
 
-def to_matrix(operator: Any, label: str) -> sp.csr_array:
+def to_matrix(operator: Any, label: str, is_super: bool = False) -> sp.csr_array:
     """A finite square matrix. `label` names the operator in errors."""
     if hasattr(operator, "isconstant") or (callable(operator) and not is_qobj(operator)):
         raise InputError(f"{label} is time-dependent. Move to a frame in which it is constant.")
     if is_qobj(operator):
-        if operator.issuper:
-            raise InputError(f"{label} is a superoperator. Give the Hamiltonian and the jumps.")
+        if operator.issuper and not is_super:
+            raise InputError(f"{label} is a superoperator. List it in a model's superoperators.")
         # QuTiP 4 has one format, and holds it as a SciPy matrix.
         is_old = not hasattr(operator, "data_as")
         operator = operator.data if is_old else operator.to("CSR").data_as("csr_matrix")
@@ -65,52 +68,123 @@ def on_mode(matrix: sp.sparray, mode: int, modes: tuple[int, ...]) -> sp.csr_arr
 class SiteOperator:
     """Matrices on a few sites each. In a Hamiltonian they add up; as jumps each is a channel.
 
-    An ordinary matrix is the case of one site and no lattice. `modes` are its tensor factors, if
-    they are known, and `space` is QuTiP's description of a space that is no such product.
+    If there are `channels`, each of its rows has the pieces' amplitudes in one instead. An ordinary
+    matrix is the case of one site and no lattice. `modes` are its tensor factors, if they are
+    known, and `space` is QuTiP's description of a space that is no such product.
     """
 
-    pieces: tuple[tuple[Sites, sp.csr_array], ...]
+    pieces: tuple[Piece, ...]
     dims: tuple[int, ...]
     lattice: Lattice | None = None
     modes: tuple[int, ...] | None = None
     is_sum: bool = False
     space: Any = None
+    channels: np.ndarray | None = None
+    is_correlated: bool = False
 
     __array_ufunc__ = None  # so that NumPy scalars defer to __rmul__
 
-    def total(self) -> LocalSum:
+    @property
+    def statistics(self) -> tuple[bool, int | None]:
+        """Whether its sites hold fermions, and how many excitations they may share."""
+        return (
+            (self.lattice.fermions, self.lattice.max_excitations) if self.lattice else (False, None)
+        )
+
+    @cached_property
+    def _total(self) -> LocalSum:
         return combine(((1, {sites: matrix}) for sites, matrix in self.pieces), entrywise=True)
 
-    def __add__(self, other: "SiteOperator") -> "SiteOperator":
+    def total(self) -> LocalSum:
+        self.require_operator("A correlated jump")
+        return self._total
+
+    def require_operator(self, label: str) -> None:
+        if self.is_correlated:
+            raise InputError(f"{label} has several channels, and is no operator. List it in jumps.")
+
+    def dag(self) -> "SiteOperator":
+        """The adjoint, or that of each channel."""
+        pieces = mapped(lambda matrix: sp.csr_array(matrix.conj().T), self.pieces)
+        channels = None if self.channels is None else self.channels.conj()
+        return replace(self, pieces=tuple(pieces), channels=channels)
+
+    def collective(self) -> "SiteOperator":
+        """The same operator, which as a jump is one channel: the whole sum."""
+        pieces = tuple(self.total().items())
+        return replace(self, pieces=pieces, is_sum=False, channels=np.ones((1, len(pieces))))
+
+    def _of(self, local: LocalSum) -> "SiteOperator":
+        return replace(self, pieces=tuple(local.items()), is_sum=len(local) > 1, channels=None)
+
+    def _check_partner(self, other: Any, verb: str) -> None:
         if not isinstance(other, SiteOperator):
-            if isinstance(other, int) and other == 0:  # the start of Python's sum
-                return self
             raise InputError(
-                "Only lattice operators add to one. Place the other with at, on_sites or on_bonds."
+                f"Only numbers and lattice operators can be {verb} one. Place the other with at, "
+                "on_sites or on_bonds."
             )
-        if other.dims != self.dims:
-            raise InputError("Operators of different lattices cannot be added.")
-        return replace(self, pieces=self.pieces + other.pieces, is_sum=True)
+        if (other.dims, other.statistics) != (self.dims, self.statistics):
+            raise InputError(f"An operator cannot be {verb} one of a different lattice.")
+        for operator in self, other:
+            operator.require_operator("A correlated jump")
+
+    def __add__(self, other: "SiteOperator | complex") -> "SiteOperator":
+        if not isinstance(other, SiteOperator) and isinstance(other, Number):
+            return self._shifted(other) if other else self  # Python's sum starts from 0
+        self._check_partner(other, "added to")
+        assert isinstance(other, SiteOperator)
+        return replace(self, pieces=self.pieces + other.pieces, is_sum=True, channels=None)
 
     __radd__ = __add__
 
-    def __sub__(self, other: "SiteOperator") -> "SiteOperator":
+    def _shifted(self, number: Any) -> "SiteOperator":
+        """Each piece takes a share of the identity, which keeps the symmetry plain to see."""
+        local = self.total() or {(0,): sp.csr_array((self.dims[0],) * 2)}
+        ones = dict(mapped(lambda m: sp.eye_array(m.shape[0], format="csr"), local.items()))
+        return self._of(combine([(1, local), (_finite(number) / len(ones), ones)], entrywise=True))
+
+    def __sub__(self, other: "SiteOperator | complex") -> "SiteOperator":
         return self + -other
+
+    def __rsub__(self, other: complex) -> "SiteOperator":
+        return -self + other
 
     def __neg__(self) -> "SiteOperator":
         return -1 * self
 
-    def __mul__(self, factor: complex) -> "SiteOperator":
-        if not isinstance(factor, Number):
-            return NotImplemented
-        if not np.isfinite(factor):
-            raise InputError(f"An operator cannot be multiplied by {factor}.")
-        return replace(self, pieces=tuple(mapped(lambda m: factor * m, self.pieces)))
+    def __mul__(self, other: "SiteOperator | complex") -> "SiteOperator":
+        if not isinstance(other, SiteOperator) and isinstance(other, Number):
+            factor = _finite(other)
+            return replace(self, pieces=tuple(mapped(lambda m: factor * m, self.pieces)))
+        self._check_partner(other, "multiplied by")
+        assert isinstance(other, SiteOperator)
+        sides = self.total(), other.total()
+        widest = [max((m.shape[0] for m in side.values()), default=1) for side in sides]
+        if min(prod(widest), prod(self.dims)) > MAX_PIECE or prod(map(len, sides)) > _MAX_TERMS:
+            raise TooLargeError(
+                f"This product has over {_MAX_TERMS:,} terms, or one with over {MAX_PIECE:,} "
+                "levels. Use fewer factors."
+            )
+        found = self._of(multiply(*sides, self.dims, self.statistics[0]))
+        return found if self.channels is None or other.channels is None else found.collective()
 
     __rmul__ = __mul__
 
+    def __pow__(self, power: int) -> "SiteOperator":
+        if not isinstance(power, Integral) or power < 1:
+            raise InputError(
+                f"The power of an operator must be a whole number from 1, not {power}."
+            )
+        return reduce(mul, [self] * power)
+
     def __truediv__(self, divisor: complex) -> "SiteOperator":
         return self * (1 / divisor)
+
+
+def _finite(number: Any) -> Any:
+    if not np.isfinite(number):
+        raise InputError(f"An operator cannot be multiplied by {number}, or added to it.")
+    return number
 
 
 def to_site_operator(operator: Any, label: str) -> SiteOperator:

@@ -23,7 +23,10 @@ class Partials(Family):
         for name in wrt:
             at = name, values, self._count
             changes = [partial_of(term.coefficient, *at) for term in model._hamiltonian]
-            rates = [partial_of(term.coefficient, *at).real for term in model._jumps]
+            rates = [
+                partial_of(term.coefficient, *at).real
+                for term in model._jumps + model._superoperators
+            ]
             when = f" as {name} varies"
             self._each.append(lindblad_terms(model, changes, rates, 100 * ACCURATE, when))
         super().__init__([term for own in self._each for term in own], liouvillian.dims)

@@ -11,6 +11,7 @@ from symmetry.local import LocalSum, Sites, on_all_sites
 
 from .liouvillian import Liouvillian
 
+_MAX_STATES = 1 << 16
 _CANCELLED = 4 * np.finfo(float).eps
 
 
@@ -22,12 +23,22 @@ def vanishing(
     Levels that H_eff and the jumps never lead out of hold a steady state, so a unique one is there.
     """
     dims = liouvillian.dims
-    patterns = [on_all_sites({s: abs(m) for s, m in local.items()}, dims) for local in operators]
     found = np.zeros((len(points), len(operators)), bool)
+    if not _is_plain_to_see(liouvillian):
+        return found
+    patterns = [on_all_sites({s: abs(m) for s, m in local.items()}, dims) for local in operators]
     for rows, links in _links(liouvillian, points):
         kept = np.isin(*closed_classes(on_all_sites(links, dims))).astype(float)
         found[rows] = [not kept @ (pattern @ kept) for pattern in patterns]
     return found
+
+
+def _is_plain_to_see(liouvillian: Liouvillian) -> bool:
+    """Whether the pieces show all transitions, in a space that is worth listing."""
+    terms, states = liouvillian.terms, prod(liouvillian.dims)
+    if any(term.is_superoperator or term.channels is not None for term in terms):
+        return False
+    return states <= _MAX_STATES and liouvillian.model._side == states
 
 
 def _links(liouvillian: Liouvillian, points: np.ndarray) -> Iterator[tuple[np.ndarray, LocalSum]]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from math import prod
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..linalg.solvers import Solver
 from ..models.liouvillian import Liouvillian
-from ..representations import all_sectors, in_blocks
+from ..representations import all_sectors, reduced_sectors, sector_forms
 from ..representations.protocol import Basis, LabelledSector
 from ..runtime.driver import Context, Run, running
 from ..runtime.grid import Grid
@@ -24,13 +23,18 @@ from ..variational.error_control import EPS
 from ..variational.ritz import RitzPair
 from ..variational.tracking import Tracker
 
+_MAX_WHOLE = 1 << 22
+"""Past this many entries for each momentum, a search of the whole space takes hours."""
 _ASSUMED_CONDITION = 100
 """That of an eigenvalue that was stored without its error."""
 
 
 @dataclass(frozen=True)
 class ModeTask:
-    """A planned search of all `sectors`. Of those that symmetry relates, one is `solved`."""
+    """A planned search of all `sectors`. Of those that symmetry relates, one is `solved`.
+
+    If they make up only a `part` of the space, that says which.
+    """
 
     grid: Grid
     liouvillian: Liouvillian
@@ -40,6 +44,12 @@ class ModeTask:
     plan: Plan
     finds_modulus: bool
     keeps_modes: bool
+    part: str
+
+    @property
+    def warnings(self) -> list[str]:
+        only = f"The whole space is too large, so gaps are those of the modes {self.part}."
+        return [f"{only} Others may be slower: compare with a smaller model."] * bool(self.part)
 
 
 def prepare_modes(
@@ -50,7 +60,7 @@ def prepare_modes(
     modulus: bool = False,
     keep_modes: bool = False,
 ) -> ModeTask:
-    sectors = all_sectors(liouvillian, options.symmetry)
+    sectors, part = _sectors(liouvillian, options)
     solved = sorted({labelled.origin for labelled in sectors})
     largest: Any = max((labelled.sector for labelled in sectors), key=lambda sector: sector.size)
     point_bytes = 300 + 150 * len(sectors) // len(solved)
@@ -58,11 +68,22 @@ def prepare_modes(
     work = replace(work, follows_modes=True, inverts=modulus)
     method = "pointwise" if options.method == "pointwise" or grid.count == 1 else "multipoint"
     planned = replace(options, method=method, order=None)
-    forms = largest, partial(in_blocks, largest)
-    chosen, _, _, plan = choose(*forms, liouvillian, lambda *_: work, planned, resources)
+    chosen, _, _, plan = choose(
+        sector_forms(largest), liouvillian, lambda *_: work, planned, resources
+    )
     for index in solved if chosen is not largest else ():
-        sectors[index] = replace(sectors[index], sector=in_blocks(sectors[index].sector))
-    return ModeTask(grid, liouvillian, sectors, solved, options, plan, modulus, keep_modes)
+        own = sectors[index].sector
+        own = chosen if own is largest else sector_forms(own).matrix_free()
+        sectors[index] = replace(sectors[index], sector=own)
+    return ModeTask(grid, liouvillian, sectors, solved, options, plan, modulus, keep_modes, part)
+
+
+def _sectors(liouvillian: Liouvillian, options: Options) -> tuple[list[LabelledSector], str]:
+    """All of them or, if those are far too large, the ones of a part of the space and its name."""
+    lattice, side = liouvillian.model._lattice, liouvillian.model._side
+    is_large = side**2 > _MAX_WHOLE * prod(lattice.periods if lattice else ())
+    found = reduced_sectors(liouvillian, options.symmetry) if is_large else None
+    return found or (all_sectors(liouvillian, options.symmetry), "")
 
 
 class ModeTable(Table):
@@ -75,7 +96,7 @@ class ModeTable(Table):
 
     def __init__(self, task: ModeTask) -> None:
         super().__init__(task.grid.count * len(task.solved))
-        self.task, side = task, prod(task.liouvillian.dims) * task.keeps_modes
+        self.task, side = task, task.liouvillian.model._side * task.keeps_modes
         self.slowest = self.column("slowest", complex(np.nan, np.nan))
         self.modulus = self.column("modulus", np.nan)
         self.errors = self.column("errors", np.nan)

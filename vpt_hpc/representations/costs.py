@@ -4,17 +4,30 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
 from ..linalg import engine
 from ..linalg.sparse import LARGE_ROWS
 from ..machine import matrix_bytes
 
 INTERPRETER_BYTES = 300 << 20
+STIFF = 2000
+"""ILU needs far more iterations on modes than on spins."""
 _FLOPS_A_SECOND = 3e10
 _SECONDS_AN_ENTRY = 5e-9
 """For one BiCGStab iteration: two products and two triangular solves."""
 _WORK_VECTORS = 24
 _GHOSTS_A_ROW = 8
 """A rank receives the entries of a vector that its rows touch: up to this many for each it has."""
+
+
+def band_widths(pattern: sp.csr_array) -> np.ndarray:
+    """Each row's distance from its first entry to the diagonal, in a banded ordering."""
+    graph = sp.csr_matrix(pattern + pattern.T + sp.eye_array(pattern.shape[0]))
+    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    return 1.0 + position - np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
 
 
 @dataclass(frozen=True)

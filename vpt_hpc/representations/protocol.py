@@ -1,9 +1,9 @@
-"""What a representation provides. A vector is real, and its 2-norm is the Frobenius norm."""
+"""What a representation provides. A vector is real."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,25 +17,50 @@ from ..parallel import Team
 from .costs import Costs
 
 
+class Spectrum(NamedTuple):
+    """Each of the `values` occurs `counts` times, and is spread over exp(dilution) states."""
+
+    values: np.ndarray
+    counts: np.ndarray
+    dilutions: np.ndarray | float = 0.0
+
+
+def own_mode(value: complex, own: np.ndarray, conjugate: np.ndarray) -> tuple[complex, np.ndarray]:
+    """A form in two parts holds each eigenvalue's conjugate too. Takes the sector's own of them."""
+    if np.linalg.norm(conjugate) > 1.01 * np.linalg.norm(own):
+        value, own = value.conjugate(), conjugate
+    return value, own / np.linalg.norm(own)
+
+
 class Sector(Protocol):
     """A space of operators that the Liouvillian keeps to itself. It counts, and builds nothing.
 
     `size` counts real unknowns, and `dimension` complex ones. In an entrywise basis, entries are
-    as small as their populations.
+    as small as their populations. If it `is_isometric`, a vector's norm is the Frobenius norm.
     """
 
-    dims: tuple[int, ...]
-    size: int
-    dimension: int
-    has_trace: bool
+    @property
+    def dims(self) -> tuple[int, ...]: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def dimension(self) -> int: ...
+    @property
+    def has_trace(self) -> bool: ...
+
     is_entrywise: bool
+    is_isometric: bool
 
     @property
     def key(self) -> str:
         """The name of its basis: vectors mean the same under equal keys."""
 
-    def symmetry(self) -> tuple[str, list[Any]]:
-        """What it uses, in words and as arrays."""
+    def symmetry(self) -> str:
+        """What it uses, in words."""
+
+    @property
+    def identity(self) -> Callable[[], list[Any]]:
+        """Gives the arrays that a stored job is known by, which are the same in any basis."""
 
     def representative(self, sites: Sites) -> Sites:
         """The first sites that have the same reduced state as these, by symmetry."""
@@ -96,8 +121,11 @@ class Basis(Protocol):
     def populations(self, sites: Sites) -> sp.csr_array:
         """The functionals of the levels of some sites, as rows."""
 
-    def eigenvalues(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of a state, and how often each occurs. Some that are zero may be left out."""
+    def frobenius_weights(self) -> np.ndarray:
+        """The w with Tr ρ² = Σ w x²."""
+
+    def eigenvalues(self, vector: np.ndarray) -> Spectrum:
+        """Those of a state. Some that are zero may be left out."""
 
     def to_matrix(self, vector: np.ndarray, sites: Sequence[int] | None = None) -> np.ndarray:
         """The operator on the whole system, or its partial trace on some sites."""

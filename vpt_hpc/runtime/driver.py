@@ -75,7 +75,7 @@ def on_ranks(comm: Any, shows_progress: bool = False) -> Iterator[Context]:
 def handing_over(context: Context, attempt: Callable[[Context], T]) -> T:
     """Plan and solve. If `auto` takes ILU and that stalls, do both again in blocks, if they fit."""
     try:
-        return attempt(replace(context, resources=replace(context.resources, has_stalled=False)))
+        return attempt(replace(context, resources=replace(context.resources, may_start_again=True)))
     except StalledError as error:
         if context.world.rank == 0:
             logging.getLogger("vpt_hpc").warning(f'{error}: trying linear = "no_jump".')

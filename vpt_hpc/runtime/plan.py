@@ -14,6 +14,7 @@ from ..linalg.solvers import DirectSolver, Solver
 from ..machine import format_size, node_memory
 from ..models.liouvillian import Family
 from ..parallel import Team
+from ..representations import Forms
 from ..representations.costs import INTERPRETER_BYTES, Costs, SparseCosts
 from ..representations.protocol import Sector
 from ..variational.covering import Budget
@@ -30,6 +31,7 @@ _POINTS_WORTH_A_GROUP = 200
 _QUICK_SECONDS = 0.05
 """No solve in blocks is much faster, so finding them would be wasted."""
 _MAX_BANDED, _IDLE_POINTS = 2000, 7
+_LONG_ROW = 300
 _REFINING = 1.5
 """Small values can make a sparse sweep several times dearer, and cost a batch nothing."""
 _POINTS_AN_ANCHOR_COSTS = 6
@@ -40,14 +42,15 @@ _POINTS_AN_ANCHOR_COSTS = 6
 class Resources:
     """The ranks and their memory. With `any_indices`, PETSc's are taken to be wide enough.
 
-    `has_stalled` tells whether ILU has, to a caller that can then start again.
+    A caller that `may_start_again` is told if ILU stalls, and then says that it `has_stalled`.
     """
 
     ranks: int
     ranks_a_node: int
     memory_a_node: int
     any_indices: bool = False
-    has_stalled: bool | None = None
+    may_start_again: bool = False
+    has_stalled: bool = False
 
     @classmethod
     def of(cls, team: Team) -> "Resources":
@@ -111,48 +114,52 @@ class Choice(NamedTuple):
 
 
 def choose(
-    sparse: Sector,
-    in_blocks: Callable[[], Sector],
+    forms: Forms,
     family: Family,
     work_in: Callable[[Sector, Costs], Workload],
     options: Options,
     resources: Resources,
 ) -> Choice:
-    """The faster of a sector's two forms that fits. The blocks are only made if they may be it."""
-    wants_matrices = engine().has_options("pc_")
-    if options.linear == "no_jump" and wants_matrices:
-        raise InputError('A pc_ option of PETSC_OPTIONS needs a matrix. Use linear = "ilu".')
-    is_open = options.linear == "auto" and not wants_matrices
-    forms = (
-        [in_blocks] if options.linear == "no_jump" else [lambda: sparse, in_blocks][: 1 + is_open]
-    )
+    """The faster of a sector's two forms that fits. The second is only made if it may be that."""
+    obstacle = ""
+    if engine().has_options("pc_"):
+        obstacle = "A pc_ option of PETSC_OPTIONS needs a matrix"
+    if any(term.is_superoperator for term in family.terms):
+        obstacle = "A superoperator has no no-jump part"
+    if options.linear == "no_jump" and obstacle:
+        raise InputError(f'{obstacle}. Use linear = "ilu".')
+    is_open = options.linear == "auto" and not obstacle
+    makers = [lambda: forms.sparse] * (options.linear != "no_jump")
+    makers += [forms.matrix_free] * (options.linear == "no_jump" or is_open)
     found: list[Choice] = []
     refusals = []
-    for form in forms:
-        if found and _will_do(found[0], resources):
+    for make in makers:
+        if found and not resources.has_stalled and _will_do(found[0]):
             break
         try:
-            sector = form()
+            sector = make()
             work = work_in(sector, costs := sector.costs(family))
-            found.append(
-                Choice(sector, costs, work, make_plan(sector, costs, work, options, resources))
-            )
+            plan = make_plan(sector, costs, work, options, resources)
+            hands_over = is_open and resources.may_start_again and not resources.has_stalled
+            found.append(Choice(sector, costs, work, replace(plan, hands_over=hands_over)))
         except TooLargeError as error:
             refusals.append(error)
     if not found:
         raise min(refusals, key=lambda error: error.needs)
+    if resources.has_stalled and not found[0].work.follows_modes:
+        return found[-1]
+    return min(found, key=partial(_seconds, resources.ranks))
+
+
+def _will_do(choice: Choice) -> bool:
+    """Whether sparse matrices are surely best. For gaps they are, unless their rows are long."""
+    _, costs, work, plan = choice
+    if work.follows_modes:
+        return costs.nonzeros < _LONG_ROW * max(costs.unknowns, 20_000)
+    is_small = costs.seconds(plan.linear) < _QUICK_SECONDS
     return (
-        found[-1] if resources.has_stalled else min(found, key=partial(_seconds, resources.ranks))
-    )
-
-
-def _will_do(choice: Choice, resources: Resources) -> bool:
-    """Whether sparse matrices are surely best, as they are for the plain products of gaps."""
-    if choice.work.follows_modes or resources.has_stalled:
-        return choice.work.follows_modes
-    is_small = choice.costs.seconds(choice.plan.linear) < _QUICK_SECONDS
-    spectra = choice.work.takes_spectra * choice.work.points * choice.costs.spectrum_seconds
-    return (choice.plan.is_banded or is_small) and spectra < 1
+        plan.is_banded or is_small
+    ) and work.takes_spectra * work.points * costs.spectrum_seconds < 1
 
 
 def _seconds(ranks: int, choice: Choice) -> float:
@@ -200,9 +207,7 @@ def make_plan(
                 sector.check_size()
                 _check_indices(costs, work, ranks, resources.any_indices)
                 groups, memory = resources.ranks // ranks, fixed + usual * vector
-                plan = Plan(method, linear, order, budget, groups, memory, limit, room - usual)
-                may_hand_over = options.linear == "auto" and resources.has_stalled is False
-                return replace(plan, hands_over=may_hand_over and not engine().has_options("pc_"))
+                return Plan(method, linear, order, budget, groups, memory, limit, room - usual)
             needs.append((fixed + least * vector, ranks, linear))
     memory, ranks, linear = min(needs)
     remedy = 'Use linear = "auto"' if options.linear == "lu" else "Use more nodes"

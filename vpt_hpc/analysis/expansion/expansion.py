@@ -61,7 +61,7 @@ class Expansion:
         if not is_wanted.any():
             raise InputError(f"The series has no term {dict(powers)}. Expand to a higher order.")
         sector, column = self._family.task.sector, is_wanted.argmax()
-        require_matrices(sector.dims, "A correction")
+        require_matrices(self._family.model._factors, "A correction")
         vector = part.terms[:, column] / part.scales()[column]
         return sector.basis.to_matrix(vector)
 

@@ -14,7 +14,7 @@ from ...models.model import needed_parameters, select_observables
 from ...models.observables import Observable, parameters_of
 from ...parallel import Team
 from ...problems.steady import estimates
-from ...problems.steady.dataset import cutoff_warnings
+from ...problems.steady.dataset import cutoff_warnings, state_warnings
 from ...problems.steady.reader import Reader, bound_errors
 from ...problems.steady.task import check_result_names
 from ...runtime.grid import Grid, make_grid
@@ -38,7 +38,7 @@ class Points:
         self.grid = grid = _grid(family, parameters, selected)
         check_result_names(selected, grid)
         if keep_states:
-            require_matrices(family.model.dims, "keep_states", 2 * grid.count)
+            require_matrices(family.model._factors, "keep_states", 2 * grid.count)
         here = Liouvillian(family.model, grid.values, grid.count)
         self._task = replace(family.task.measuring(selected, grid), liouvillian=here)
         self.damping = here.damping * (here.unit / family.task.liouvillian.unit)
@@ -69,8 +69,8 @@ class Points:
         result.add("converged", converged)
         if self._keeps_states:
             matrices = [basis.to_matrix(space.basis.combine(row)) for row in states.coordinates]
-            result.add_matrices("state", matrices, is_broken, self._family.model.dims)
-        result.warnings += cutoff_warnings(task, table.readouts, converged)
+            result.add_matrices("state", matrices, is_broken, self._family.model._factors)
+        result.warnings += state_warnings(task, table, converged)
         warn(result.warnings, 2)
         return result.dataset({})
 

@@ -24,8 +24,9 @@ class Variables:
     def __init__(self, model: Model, centre: Mapping[str, float], vary: Sequence[str]) -> None:
         self.centre, self.vary = dict(centre), tuple(vary)
         self._jumps = model._jumps
-        terms = model._hamiltonian + model._jumps
-        self._terms = [term for term in terms if set(term.coefficient.parameters) & set(vary)]
+        self._terms = [
+            term for term in model._terms if set(term.coefficient.parameters) & set(vary)
+        ]
         self._origin = self._parts(_values([centre]), 1)[0]
         self.non_linear = [term.label for term in self._terms if not self._is_linear(term)]
         self.samples = self._samples(len(self._origin) if self.non_linear else len(vary))

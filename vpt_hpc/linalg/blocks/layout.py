@@ -99,13 +99,13 @@ class Route:
         self._received: list[tuple[int, int, slice]] = []
         self._own: list[list[tuple[int, slice, slice]]] = [[] for _ in wanted]
         for rank, (theirs, asked) in enumerate(team.gather((held, wanted))):
-            for source, there, target, here in _overlaps(theirs, wanted):
+            for source, there, target, here in overlaps(theirs, wanted):
                 if rank == team.rank:
                     self._own[target].append((source, there, here))
                 else:
                     self._received.append((rank, target, here))
             if rank != team.rank:
-                self._sent += [(rank, n, there) for n, there, _, _ in _overlaps(held, asked)]
+                self._sent += [(rank, n, there) for n, there, _, _ in overlaps(held, asked)]
 
     def __call__(self, held: Sequence[np.ndarray], kind: type) -> list[np.ndarray]:
         held = [np.ascontiguousarray(part, kind) for part in held]
@@ -124,7 +124,7 @@ class Route:
         return found
 
 
-def _overlaps(
+def overlaps(
     held: Sequence[range], wanted: Sequence[range]
 ) -> Iterator[tuple[int, slice, int, slice]]:
     """The number of a held span and a part of it, with the same for a wanted one."""

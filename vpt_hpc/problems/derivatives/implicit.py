@@ -42,7 +42,10 @@ class ImplicitProblem(TangentProblem):
             table.tangent_readouts[accepted, index] = coordinates @ part.readouts.T
             table.tangent_scales[accepted, index] = self._scales(accepted, index, coordinates)
             if self._has_purity and len(accepted):
-                projected = coordinates @ part.basis.overlaps(space.state.basis.vectors)
+                weighted = space.state.basis.vectors
+                if not self.task.sector.is_isometric:
+                    weighted = self._frobenius[:, None] * weighted
+                projected = coordinates @ part.basis.overlaps(weighted)
                 overlaps = np.sum(projected * states.coordinates[passed], axis=1)
                 table.tangent_overlaps[accepted, index] = overlaps
             if self.task.keeps_vectors:

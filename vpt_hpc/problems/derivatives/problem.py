@@ -33,7 +33,9 @@ class TangentTable(StateTable):
 
     def __init__(self, task: Task) -> None:
         readout, size = task.readout, task.sector.size * task.keeps_vectors
-        super().__init__(task.grid.count, readout.count, 0, size, len(readout.measured))
+        super().__init__(
+            task.grid.count, readout.count, readout.spectral_count, size, len(readout.measured)
+        )
         count = task.workload.derivatives
         self.tangent_errors = self.column("tangent_errors", np.nan, count, readout.count)
         self.tangent_readouts = self.column("tangent_readouts", np.nan, count, readout.count)
@@ -72,6 +74,8 @@ class TangentProblem(SteadyProblem):
         super().__init__(task, basis, solver, table, *more)
         assert task.partials is not None
         self._partials, self._partial_weights = partials, (partial_weights := task.partials.weights)
+        rows = self.operator.rows
+        self._frobenius = basis.frobenius_weights()[rows.start : rows.stop]
         metric = partials.metric.reshape((partials.term_count,) * 2)
         squares = self.team.broadcast(np.sum(partial_weights @ metric * partial_weights, axis=2))
         damping = np.where(self.damping > 0, self.damping, 1)[:, None]
@@ -122,7 +126,7 @@ class TangentProblem(SteadyProblem):
         table.tangent_residuals[point] = team.norms(residuals)
         table.tangent_scales[point] = np.fmax(team.norms(vectors), self._floors[point])
         table.tangent_readouts[point] = team.sum(vectors.T @ self.functionals)
-        table.tangent_overlaps[point] = team.sum(state @ vectors)
+        table.tangent_overlaps[point] = team.sum(self._frobenius * state @ vectors)
         if self.task.keeps_vectors:
             table.tangent_vectors[point] = team.concatenate(vectors).T
         return vectors

@@ -80,4 +80,5 @@ def prepare_response(steady: Task, question: Question, resources: Resources) -> 
     is_krylov = steady.options.method == "krylov"  # the others' series need the sources' too
     options = steady.options if is_krylov else replace(steady.options, method=method, order=None)
     plan = make_plan(sector, sector.costs(steady.liouvillian), work, options, resources)
+    plan = replace(plan, hands_over=steady.plan.hands_over)
     return ResponseTask(steady, question, grid, sector, plan)

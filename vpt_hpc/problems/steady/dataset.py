@@ -9,6 +9,7 @@ import numpy as np
 
 from ...models.formulas import Estimate
 from ...models.ladders import POPULATED
+from ...models.observables import LeastEigenvalue
 from ...runtime.driver import Run
 from ...runtime.result import Result, provenance
 from ...runtime.table import Reason, Stage
@@ -16,6 +17,7 @@ from . import estimates
 from .table import StateTable
 from .task import Task
 
+_ROUNDING = 1e-14
 _COUNTS = "factorisations", "linear_solves", "iterations", "reduced_solves", "escalations"
 
 
@@ -45,12 +47,12 @@ def to_result(task: Task, table: StateTable, more: Additions | None = None) -> R
         result.add_estimate(name, found[name], more.axes.get(kind))
         result.judge(name, found[name], remedy)
     result.add_verdict(over_damping(task, table.residual), table.anchor)
-    result.warnings += cutoff_warnings(task, table.readouts, ~table.flagged)
+    result.warnings += state_warnings(task, table, ~table.flagged)
     if task.keeps_vectors:
         bases = task.sector.basis, task.sector.basis.entrywise()
         kept = zip(table.is_entrywise.tolist(), table.vectors, strict=True)
         states = [bases[is_entrywise].to_matrix(vector) for is_entrywise, vector in kept]
-        result.add_matrices("state", states, table.flagged, task.liouvillian.model.dims)
+        result.add_matrices("state", states, table.flagged, task.liouvillian.model._factors)
     return result
 
 
@@ -72,6 +74,22 @@ def attributes(task: Task, run: Run) -> dict[str, Any]:
 def over_damping(task: Task, residuals: np.ndarray) -> np.ndarray:
     """Residuals, one row a point, as `tol` bounds them. Undamped points use the unit."""
     return (residuals.T / np.where(task.liouvillian.damping > 0, task.liouvillian.damping, 1)).T
+
+
+def state_warnings(task: Task, table: StateTable, is_solved: np.ndarray | bool) -> list[str]:
+    """Of states that solve the model, and may not be what was meant."""
+    found = cutoff_warnings(task, table.readouts, is_solved)
+    if (rows := task.readout.spectral.get(LeastEigenvalue())) is not None:
+        least = table.spectral[:, rows.start, 0]
+        errors = table.state_errors(task.liouvillian.damping, np.arange(table.count))
+        if (is_negative := is_solved & (least < -10 * errors - _ROUNDING)).any():
+            worst = int(np.where(is_negative, least, 0).argmin())
+            found.append(
+                f"The state is negative at {is_negative.sum():,} of {table.count:,} points, with "
+                f"the eigenvalue {least[worst]:.1e} at {task.grid.describe(worst)}. The "
+                "superoperators are not completely positive: check their approximations."
+            )
+    return found
 
 
 def cutoff_warnings(task: Task, readouts: np.ndarray, is_solved: np.ndarray | bool) -> list[str]:

@@ -62,7 +62,7 @@ def measure(task: Task, table: StateTable, points: Points = slice(None)) -> dict
                 factor = task.factors[kind][points]
                 values, error = kind.offset + factor * values, np.abs(factor) * error
                 size = abs(kind.offset) + np.abs(factor) * size
-        elif isinstance(kind, Purity):
+        elif kind not in readout.spectral:
             values = table.norm[points] ** 2
         else:
             parts = table.spectral[points, readout.spectral[kind], 0]

@@ -1,6 +1,5 @@
 """The initial state that a user gives."""
 
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,14 @@ from ...errors import InputError
 from ...machine import require_memory
 from ...models.model import Model
 from ...models.operators import is_qobj
-from ...representations import steady_sector
+from ...representations.protocol import Sector
 
 _CLOSE = 1e-10
 
 
-def place_initial_state(
-    given: Any, model: Model, sector: Any, may_drop_symmetry: bool
-) -> tuple[Any, np.ndarray]:
-    """A sector that holds a ket or density matrix, and the latter."""
-    size = prod(sector.dims)
+def checked_state(given: Any, model: Model) -> np.ndarray:
+    """The density matrix of a ket or of itself."""
+    size = min(model._side, 1 << 200)
     require_memory(128 * size**2, "initial_state", "Leave it out, or use a smaller model.")
     try:
         dense = given.full() if is_qobj(given) else given.toarray() if sp.issparse(given) else given
@@ -33,9 +30,9 @@ def place_initial_state(
         raise InputError(
             f"initial_state must be a normalised ket or density matrix of size {size}."
         )
-    vector = sector.basis.from_matrix(state := (state + state.conj().T) / 2)
-    if np.linalg.norm(sector.basis.to_matrix(vector) - state) < 1e-13:
-        return sector, state
-    if not may_drop_symmetry:
-        raise InputError('initial_state breaks the symmetry asked for. Use symmetry = "auto".')
-    return steady_sector(model, "none"), state
+    return (state + state.conj().T) / 2
+
+
+def lies_in(sector: Sector, state: np.ndarray) -> bool:
+    kept = sector.basis.to_matrix(sector.basis.from_matrix(state))
+    return bool(np.linalg.norm(kept - state) < 1e-13)

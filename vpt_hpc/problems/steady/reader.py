@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from symmetry.local import mapped
+
 from ...models.formulas import of_state
-from ...models.observables import Entropy, Purity
+from ...models.observables import Entropy, LeastEigenvalue, Purity
 from ...parallel import Team
 from ...representations.protocol import Basis
 from ...runtime.table import Stage
@@ -18,6 +20,8 @@ from .table import StateTable
 from .task import Task
 
 _DENSE_LEVELS = 100
+_MAX_SUPPORT = 6
+"""A longer term has too many populations to watch, and adds nothing to a size."""
 
 
 class Reader:
@@ -42,7 +46,10 @@ class Reader:
         rows = self._team.share(size := basis.sector.size)
         self.functionals = task.readout.functionals(basis, rows)
         signed = [kind for kind in task.readout.columns if not kind.is_nonnegative]
-        terms = {kind: kind.operator.total() for kind in signed}
+        terms = {
+            kind: {s: m for s, m in kind.operator.total().items() if len(s) <= _MAX_SUPPORT}
+            for kind in signed
+        }
         # Sites that a symmetry relates have the same populations, which are found once.
         firsts = {s: basis.sector.representative(s) for local in terms.values() for s in local}
         blocks = {sites: basis.populations(sites) for sites in sorted(set(firsts.values()))}
@@ -53,9 +60,9 @@ class Reader:
         self._couplings = {}
         for kind, local in terms.items():
             coupling = np.zeros((stacked.shape[0],) * 2)
-            for sites, matrix in local.items():
-                levels = slice(start := starts[firsts[sites]], start + matrix.shape[0])
-                coupling[levels, levels] += np.abs(matrix.toarray())
+            for sites, moduli in mapped(lambda matrix: np.abs(matrix.toarray()), local.items()):
+                levels = slice(start := starts[firsts[sites]], start + len(moduli))
+                coupling[levels, levels] += moduli
             is_large = len(coupling) > _DENSE_LEVELS
             index = task.readout.measured.index(kind)
             self._couplings[index] = sp.csr_array(coupling) if is_large else coupling
@@ -144,6 +151,14 @@ class Reader:
                 entropy, gradient = kind.of(*(spectrum := self.basis.eigenvalues(vector)))
                 found.append([entropy, gradient + 10 * EPS * spectrum[1].sum() / norm])
                 continue
+            if isinstance(kind, LeastEigenvalue):
+                found.append([np.linalg.eigvalsh(whole())[0], 1])
+                continue
+            if isinstance(kind, Purity):
+                weights = self.basis.frobenius_weights()
+                error = 2 * np.linalg.norm(weights * vector * errors) + np.max(weights * errors**2)
+                found.append([weights @ vector**2, error / norm])
+                continue
             at = {name: task.grid.values[name][point] for name in kind.parameters}
             matrices, model = (whole(), self._perturbed(whole(), errors)), task.liouvillian.model
             value, other = (of_state(kind, model, matrix, at) for matrix in matrices)
@@ -172,10 +187,10 @@ def measured_errors(
     """The errors of what is measured, from those of the `readouts` and of the `state`."""
     found = task.readout.by_observable(readouts)
     for index, kind in enumerate(task.readout.measured):
-        if isinstance(kind, Purity):
-            found[:, index] = 2 * table.norm[points] * state
-        elif kind in task.readout.spectral:
+        if kind in task.readout.spectral:
             found[:, index] = table.spectral[points, task.readout.spectral[kind].start, 1] * state
+        elif isinstance(kind, Purity):
+            found[:, index] = 2 * table.norm[points] * state
     return found
 
 

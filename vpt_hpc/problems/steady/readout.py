@@ -1,18 +1,21 @@
 """Observables as linear functionals on a sector, and where a table holds each."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from ...models.ladders import top_levels
 from ...models.model import Model
 from ...models.observables import (
-    Entropy,
     Expectation,
     Formula,
+    LeastEigenvalue,
     Measured,
     Observable,
     OfMatrix,
+    Purity,
+    StateFunction,
     leaves_of,
     walk,
 )
@@ -36,12 +39,13 @@ class Readout:
         self._expectations: list[Expectation] = []
         self.count, self.spectral_count = 1, 0
         self.columns = {o: self._add(o) for o in self.measured if isinstance(o, Expectation)}
-        self.spectral: dict[OfMatrix, slice] = {}
-        for kind in self.measured:
-            if isinstance(kind, OfMatrix):
-                start = self.spectral_count
-                self.spectral_count += 1 if isinstance(kind, Entropy) else 2
-                self.spectral[kind] = slice(start, self.spectral_count)
+        self.spectral: dict[Any, slice] = {}
+        functions: list[Any] = [kind for kind in self.measured if isinstance(kind, OfMatrix)]
+        functions += [k for k in self.measured if isinstance(k, Purity) and not sector.is_isometric]
+        for kind in functions + [LeastEigenvalue()] * bool(model._superoperators):
+            start = self.spectral_count
+            self.spectral_count += 2 if isinstance(kind, StateFunction) else 1
+            self.spectral[kind] = slice(start, self.spectral_count)
         self.cutoffs = {
             name: self._add(top).start
             for name, top in top_levels(model).items()

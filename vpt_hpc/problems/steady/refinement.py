@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...linalg.solvers import Solver
-from ...models.observables import Expectation, Purity
+from ...models.observables import Expectation
 from ...representations.protocol import Basis
 from ...runtime.driver import Run
 from ...runtime.table import Stage
@@ -108,7 +108,7 @@ class Refinement:
             if rows.any() and isinstance(kind, Expectation) and not kind.factor:
                 largest = np.abs(self._reader.functionals[:, readout.columns[kind]]).max()
                 floor = min(floor, 0.1 * (leaf.sizes + leaf.errors)[rows].max() / largest)
-            elif rows.any() and not isinstance(kind, Purity):
+            elif rows.any() and (isinstance(kind, Expectation) or kind in readout.spectral):
                 floor = 0
         return self.team.broadcast(floor)
 
@@ -175,7 +175,7 @@ class Refinement:
             np.maximum.at(table.sizes[:, index], ours, found.sizes[theirs, index])
             if isinstance(kind, Expectation):
                 table.adopt(ours, readout.columns[kind], found, theirs)
-            elif isinstance(kind, Purity):
+            elif kind not in readout.spectral:
                 table.norm[ours] = found.norm[theirs]
             else:
                 own = readout.spectral[kind]

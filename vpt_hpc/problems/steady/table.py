@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...runtime.states import States
-from ...runtime.table import Stage, Table
+from ...runtime.table import Rows, Stage, Table
 from ...variational.error_control import EPS
 
 
@@ -35,6 +35,13 @@ class StateTable(Table):
         self.vectors = self.column("vectors", 0.0, vector_size)
         self.is_entrywise = self.column("entrywise", False)
         self.states: States = {}
+
+    def update(self, rows: Rows) -> None:
+        """Stored rows may have the purity as the squared norm, where it now is a last function."""
+        if missing := self.spectral.shape[1] - rows["spectral"].shape[1]:
+            purities = np.c_[rows["norm"] ** 2, 2 * rows["norm"]][:, None].repeat(missing, axis=1)
+            rows = rows | {"spectral": np.concatenate([rows["spectral"], purities], axis=1)}
+        super().update(rows)
 
     def raise_sensitivities(self, points: np.ndarray, found: np.ndarray) -> None:
         self.sensitivities[points] = np.maximum(self.sensitivities[points], found)

@@ -1,13 +1,14 @@
 """A sweep that has been checked and planned. Nothing large is allocated until it runs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from math import prod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from symmetry.local import LocalSum
 
 from ...errors import InputError, unknown_name
 from ...machine import matrix_bytes, require_matrices, require_memory
@@ -26,7 +27,7 @@ from ...models.observables import (
     walk,
 )
 from ...models.partials import Partials
-from ...representations import in_blocks, steady_sector, with_charges
+from ...representations import Forms, steady_forms
 from ...representations.costs import Costs
 from ...representations.protocol import Sector
 from ...runtime.grid import Grid, make_grid
@@ -34,7 +35,7 @@ from ...runtime.options import Options
 from ...runtime.plan import Plan, Resources, choose
 from ...runtime.result import RESERVED_NAMES, refuse_clashes
 from ...runtime.workload import Workload
-from .initial_state import place_initial_state
+from .initial_state import checked_state, lies_in
 from .readout import Readout
 from .uniqueness import hides_steady_states
 
@@ -73,7 +74,7 @@ class Task:
 
     def measuring(self, observables: Mapping[str, Observable], grid: Grid | None = None) -> "Task":
         """The same with other observables, at other points if given, and keeping no vectors."""
-        _require_matrices_for(observables, self.sector, self.costs)
+        _require_matrices_for(observables, self.liouvillian.model, self.costs)
         readout = Readout(self.liouvillian.model, self.sector, observables)
         return replace(self, grid=grid or self.grid, readout=readout, keeps_vectors=False)
 
@@ -106,8 +107,9 @@ def prepare(
     hold_states: bool = False,
     initial_state: Any = None,
     may_be_banded: bool = False,
+    fields: Sequence[LocalSum] = (),
 ) -> Task:
-    """Check every input and make the plan. Not collective."""
+    """Check every input and make the plan, for a response to the `fields`. Not collective."""
     selected = select_observables(checked_model(model), observables, derived=True)
     grid = grid_for(model, parameters, selected)
     for name in wrt:
@@ -117,9 +119,11 @@ def prepare(
     partials = Partials(liouvillian, grid.values, wrt) if wrt else None
     # A derivative has only the symmetry that ∂L shares with L.
     families = [liouvillian, *filter(None, [partials])]
-    sparse, blocks, initial_state = steady_forms(families, grid, options, initial_state)
-    readout = Readout(model, sparse, selected)
-    _require_matrices_for(selected, sparse, None)
+    if initial_state is not None:
+        initial_state = checked_state(initial_state, model)
+    _require_matrices_for(selected, model, None)
+    forms = _forms(families, grid, options, fields, initial_state)
+    readout = Readout(model, forms.sparse, selected)
     for kind in selected.values():  # so that a mistake shows before anything is solved
         if any(isinstance(part, Formula | StateFunction) for part in walk([kind])):
             trial(kind, model, grid.at(np.zeros(1, int)).values)
@@ -134,7 +138,7 @@ def prepare(
             # The matrices of ∂L count as vectors.
             readout.count + bool(wrt) * (int(1.5 * costs.nonzeros / costs.unknowns) + 6 * kinds),
             200 + kinds * (64 * readout.count + 16 * sector.size * keep_vectors),
-            group_bytes=_require_matrices_for(selected, sector, costs),
+            group_bytes=_require_matrices_for(selected, model, costs),
             spread_bytes=16 * sector.size * grid.count * hold_states,
             derivatives=len(wrt),
             partial_terms=terms,
@@ -146,29 +150,27 @@ def prepare(
     is_open = options.method == "auto" and options.order is None
     needs_full = is_open and initial_state is not None and not liouvillian.surely_unique.all()
     planned = replace(options, method="pointwise") if needs_full else options
-    sector, costs, work, plan = choose(sparse, blocks, liouvillian, work_in, planned, resources)
+    sector, costs, work, plan = choose(forms, liouvillian, work_in, planned, resources)
     kept = keep_vectors, hold_states, initial_state
     return Task(grid, liouvillian, partials, sector, readout, options, costs, work, plan, *kept)
 
 
-def steady_forms(
-    families: list[Any], grid: Grid, options: Options, initial_state: Any = None
-) -> tuple[Sector, Callable[[], Sector], Any]:
-    """The sector of a Liouvillian and its derivatives, its blocks, and the initial state."""
+def _forms(
+    families: list[Any], grid: Grid, options: Options, fields: Sequence[LocalSum], state: Any
+) -> Forms:
+    """With the symmetry that an initial `state` has too, and that hides no second steady state."""
     liouvillian, model = families[0], families[0].model
-    plain = steady_sector(model, options.symmetry, *families)
     is_auto = isinstance(options.symmetry, str) and options.symmetry == "auto"
     # An initial state may have coherences between charges, and keep them.
-    uses_charges = is_auto and initial_state is None
-    sparse: Sector = with_charges(plain, *families) if uses_charges else plain
-    is_cut = sparse.size < prod(sparse.dims) ** 2 or options.linear == "no_jump"
+    forms = steady_forms(families, options.symmetry, fields, uses_charges=state is None)
+    is_cut = forms.sparse.size < model._side**2 or options.linear == "no_jump"
     if is_auto and is_cut and hides_steady_states(liouvillian, grid):
-        sparse = plain = steady_sector(model, "none")
-        uses_charges = False
-    if initial_state is not None:
-        plain, initial_state = place_initial_state(initial_state, model, plain, is_auto)
-        sparse = plain
-    return sparse, partial(in_blocks, plain, *families * uses_charges), initial_state
+        return steady_forms(families, "none", fields)
+    if state is None or lies_in(forms.sparse, state):
+        return forms
+    if not is_auto:
+        raise InputError('initial_state breaks the symmetry asked for. Use symmetry = "auto".')
+    return steady_forms(families, "none", fields)
 
 
 def checked_model(model: Any) -> Model:
@@ -193,15 +195,15 @@ def grid_for(model: Model, parameters: Any, observables: Mapping[str, Observable
 
 
 def _require_matrices_for(
-    observables: Mapping[str, Observable], sector: Sector, costs: Costs | None
+    observables: Mapping[str, Observable], model: Model, costs: Costs | None
 ) -> float:
     """The most bytes that a function of the density matrix takes. Entropy counts with `costs`."""
     most = 0.0
     for name, kind in observables.items():
         for leaf in leaves_of([kind]):
             if isinstance(leaf, StateFunction):
-                require_matrices(sector.dims, f"Observable {name!r}")
-                most = max(most, matrix_bytes(sector.dims))
+                require_matrices(model._factors, f"Observable {name!r}")
+                most = max(most, matrix_bytes(model._factors))
             elif isinstance(leaf, Entropy) and costs:
                 remedy = 'Use linear = "no_jump", which finds it block by block, or leave it out.'
                 require_memory(costs.spectrum_bytes, f"Observable {name!r}", remedy)

@@ -9,54 +9,28 @@ from scipy.sparse.linalg import LinearOperator
 
 from symmetry.local import LocalSum, Sites
 
-from ...linalg.blocks.layout import Layout
-from ...linalg.blocks.operator import BlockOperator
-from ...linalg.blocks.scalable import ScalableBlocks
-from ...linalg.blocks.terms import Sandwich, Terms
+from ...linalg.blocks.layout import overlaps
+from ...linalg.blocks.terms import Recipe, Sandwich
 from ...models.liouvillian import Family, Source
-from ...parallel import Team
-from ..protocol import Basis, Sector
+from ..protocol import Basis, Sector, Spectrum
 from . import matrices
+from .operators import BlockOperators
 from .recipe import Structure, averaged, recipe, sandwiches
 
 
-class BlockBasis:
+class BlockBasis(BlockOperators):
     """A `protocol.Basis` of the entries of all blocks, each times √d for its d partners."""
 
     def __init__(self, sector: Sector, structure: Structure) -> None:
         self.sector, self.structure, self._blocks = sector, structure, structure.blocks
 
-    def entrywise(self) -> "BlockBasis":
-        return self
-
-    def _terms(self, family: Family, team: Team) -> Terms:
-        return Terms.built(Layout(team, self._blocks), recipe(self.structure, family))
-
-    def operator(
-        self, family: Family, team: Team, shift: complex = 0, is_bordered: bool = True
-    ) -> BlockOperator:
-        traces = self._traces()[: 2 * is_bordered]
-        # A border in one row would be far from normal, and take half as many iterations again.
-        return BlockOperator(self._terms(family, team), shift, traces, traces)
-
-    def scalable(
-        self, family: Family, team: Team, shift: complex = 0, is_bordered: bool = True
-    ) -> ScalableBlocks:
-        return ScalableBlocks(self._terms(family, team), shift, self.traces()[: 2 * is_bordered])
-
-    def private_operator(self, family: Family) -> BlockOperator:
-        return self.operator(family, Team(), is_bordered=False)
-
-    def matrices(self, family: Family) -> list[sp.csr_array]:
-        own, identity = self.private_operator(family), np.eye(self.sector.size)
-        return [sp.csr_array(own.apply_term(term, identity)) for term in range(own.term_count)]
+    def _recipe(self, family: Family) -> Recipe:
+        return recipe(self.structure, family)
 
     def _touching(self, rows: range) -> Iterator[tuple[int, slice, slice]]:
         """Each block with entries among some rows: those entries, and their place in the rows."""
-        for block in range(len(self._blocks.shapes)):
-            span = self._blocks.span(block)
-            if (start := max(span.start, rows.start)) < (stop := min(span.stop, rows.stop)):
-                yield block, *(slice(start - own.start, stop - own.start) for own in (span, rows))  # type: ignore[misc]
+        spans = list(map(self._blocks.span, range(len(self._blocks.shapes))))
+        return ((block, entries, place) for block, entries, _, place in overlaps(spans, [rows]))
 
     def source(self, source: Source, steady: Basis, rows: range) -> LinearOperator:
         assert isinstance(steady, BlockBasis)
@@ -69,10 +43,10 @@ class BlockBasis:
         phases = None if ours.characters is None else ours.characters.conj()
         found: list[Sandwich] = []
         for sites, matrix in ours.orbits.summed(source.operator.total().items(), phases):
-            one = ours.reduction((sites, sp.eye_array(matrix.shape[0], format="csr")), theirs)
+            one = ours.reduction({sites: sp.eye_array(matrix.shape[0], format="csr")}, theirs)
             for factor, is_left in (source.left, True), (source.right, False):
                 if factor:
-                    own = ours.reduction((sites, matrix if is_left else matrix.conj().T), theirs)
+                    own = ours.reduction({sites: matrix if is_left else matrix.conj().T}, theirs)
                     sides = (own, one) if is_left else (one, own)
                     found += sandwiches(sides, ends, targets, every, np.array(factor))
         action = partial(self._source_times, found, theirs, rows)
@@ -107,14 +81,9 @@ class BlockBasis:
         )
         return sp.csr_array(arrays, shape=(count, self.sector.size))
 
-    def traces(self, rows: range | None = None) -> np.ndarray:
-        return (
-            self._traces() if rows is None else self._traces()[:, rows.start : rows.stop]
-        ).toarray()
-
     def functional(self, operator: LocalSum, rows: range) -> np.ndarray:
         own, found = self.structure, np.zeros(len(rows), complex)
-        reductions = list(map(own.reduction, own.orbits.summed(operator.items(), own.characters)))
+        reductions = own.reductions(operator, own.characters)
         for block, entries, place in self._touching(rows):
             left, right = own.components[block]
             reduced = np.sqrt(left.partners) * averaged(reductions, right, left)
@@ -148,26 +117,19 @@ class BlockBasis:
         shape = len(orbits.states.steps(sites)), self.sector.size
         return sp.csr_array((values, tuple(places)), shape=shape)
 
-    def eigenvalues(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def frobenius_weights(self) -> np.ndarray:
+        return np.broadcast_to(1.0, self.sector.size)
+
+    def eigenvalues(self, vector: np.ndarray) -> Spectrum:
         counts = [left.partners for left, _ in self.structure.components]
         blocks = zip(matrices.complex_blocks(self._blocks, vector), counts, strict=True)
         values = [np.linalg.eigvalsh(block) / np.sqrt(count) for block, count in blocks]
-        return np.concatenate(values), np.repeat(counts, list(map(len, values)))
+        return Spectrum(np.concatenate(values), np.repeat(counts, list(map(len, values))))
 
     def to_matrix(self, vector: np.ndarray, sites: Sequence[int] | None = None) -> np.ndarray:
-        kept = range(len(self.sector.dims)) if sites is None else sites
-        return matrices.partial_trace(
-            self.structure, matrices.complex_blocks(self._blocks, vector), kept
-        )
+        blocks = matrices.complex_blocks(self._blocks, vector)
+        return matrices.partial_trace(self.structure, blocks, sites)
 
     def from_matrix(self, matrix: np.ndarray) -> np.ndarray:
         blocks = matrices.projected(self.structure, matrix)
         return np.concatenate([(block.real + block.imag).ravel() for block in blocks])
-
-    def mode(self, value: complex, vector: np.ndarray) -> tuple[complex, np.ndarray]:
-        real, imaginary = self.to_matrix(vector.real), self.to_matrix(vector.imag)
-        own, conjugate = real + 1j * imaginary, real - 1j * imaginary
-        # Blocks in two parts also hold the conjugate eigenvalues. Take the pair's own.
-        if np.linalg.norm(conjugate) > 1.01 * np.linalg.norm(own):
-            value, own = value.conjugate(), conjugate
-        return value, own / np.linalg.norm(own)

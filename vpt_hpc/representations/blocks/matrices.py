@@ -32,31 +32,46 @@ def _columns(structure: Structure, blocks: list[np.ndarray], states: np.ndarray)
 
 
 def partial_trace(
-    structure: Structure, blocks: list[np.ndarray], sites: Sequence[int]
+    structure: Structure, blocks: list[np.ndarray], sites: Sequence[int] | None
 ) -> np.ndarray:
-    """The matrix on some sites. One column of each orbit gives all others, by symmetry."""
+    """The matrix on some sites, or on all. One column of each orbit gives the others."""
     orbits, states = structure.orbits, structure.orbits.states
-    steps, step = states.steps(sites), max(1, _ENTRIES_AT_A_TIME // states.count)
-    found = np.zeros((len(steps),) * 2, complex)
+    every, step = np.arange(states.count), max(1, _ENTRIES_AT_A_TIME // states.count)
+    if sites is None:
+        (side, levels), signs = states.embedding(), np.ones(states.count)
+    else:
+        order = [*sites, *(site for site in range(len(states.dims)) if site not in sites)]
+        steps, levels = states.steps(sites), states.levels(every, sites)
+        side, signs = len(steps), states.signs(np.argsort(order), every)
+    found = np.zeros((side, side), complex)
     for start in range(0, len(orbits.firsts), step):
         columns = _columns(structure, blocks, orbits.firsts[start : start + step])
         is_near = (orbits.orbit >= start) & (orbits.orbit < start + step)
         for element in np.unique(orbits.coset[is_near]):
-            own = np.flatnonzero(is_near & (orbits.coset == element))
-            back = states.image(orbits.group.elements[orbits.group.inverse[element]])
-            levels = states.levels(own, sites)
-            entries = columns[
-                back[np.add.outer(own - steps[levels], steps)], orbits.orbit[own, None] - start
-            ]
+            own = np.flatnonzero(is_near & (orbits.coset == element))[:, None]
+            inverse = orbits.group.elements[orbits.group.inverse[element]]
+            rows = every[None]
+            if sites is not None:
+                rows = states.find(states.codes(own) - steps[levels[own]] + steps)
+            entries = columns[states.image(inverse)[rows], orbits.orbit[own] - start]
+            entries *= (rows >= 0) * (signs * states.signs(inverse, every))[rows]
+            entries *= (signs * orbits.sign)[own]
             if structure.characters is not None:
                 entries *= structure.characters[element].conj()
-            np.add.at(found, levels, entries)
+            if sites is None:
+                found[levels[own], levels] = entries
+            else:
+                np.add.at(found, levels[own[:, 0]], entries)
     return np.ascontiguousarray(found.T)
 
 
 def projected(structure: Structure, matrix: np.ndarray) -> Iterator[np.ndarray]:
     """The blocks of the part of a matrix that lies in the sector."""
-    every = np.arange(len(matrix))
+    side, places = structure.orbits.states.embedding()
+    every, matrix = (
+        np.arange(len(places)),
+        matrix if side == len(places) else matrix[places][:, places],
+    )
     for left, right in structure.components:
         rows, columns = left.isometries(every).conj().T.tocsr(), right.isometries(every).tocsc()
         yield sum(

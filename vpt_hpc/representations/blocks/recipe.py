@@ -4,20 +4,22 @@ An operator of the sector is Σ_i U_i X U′_i†/√d over the partners of each
 """
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.linalg import norm
 
 from symmetry.adapted import Component, Reduction, StateOrbits
-from symmetry.local import mapped
-from symmetry.states import Piece
+from symmetry.local import LocalSum
 
 from ...linalg.blocks.layout import Blocks
 from ...linalg.blocks.terms import Recipe, Sandwich, Sides
-from ...models.liouvillian import Family, slowest_decay
+from ...models.liouvillian import Family
 from .. import hilbert
+
+_NEGLIGIBLE = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +39,20 @@ class Structure:
             found.setdefault(left.label, []).append(block)
         return found
 
-    def reduction(self, piece: Piece, source: "Structure | None" = None) -> Reduction:
-        """That of an operator into this sector, from itself or from a `source`."""
-        source, members = source or self, self.orbits.fixing(piece[0])
+    def reduction(
+        self, local: LocalSum, source: "Structure | None" = None, is_loss: bool = False
+    ) -> Reduction:
+        """That of an operator A, or of A†A, into this sector from itself or from a `source`."""
+        source, members = source or self, self.orbits.keeping(local)
         if self.characters is not None:
             members = members[np.abs(self.characters[members] - 1) < 1e-12]
         theirs = source.orbits.group.find(self.orbits.group.elements[members])
-        entries = self.orbits.entries(piece, members)
+        entries = self.orbits.entries(local, members, is_loss)
         return Reduction(entries, (self.orbits, source.orbits), [members, theirs])
+
+    def reductions(self, local: LocalSum, phases: np.ndarray | None = None) -> list[Reduction]:
+        """Those of a few pieces whose sum has the same average over the group."""
+        return [self.reduction(dict([p])) for p in self.orbits.summed(local.items(), phases)]
 
 
 def averaged(reductions: Sequence[Reduction], to: Component, source: Component) -> sp.csr_array:
@@ -81,20 +89,46 @@ def sandwiches(
                         yield Sandwich(target, source, first, second, share)
 
 
+def _compressed(found: list[Sandwich]) -> Iterator[Sandwich]:
+    """The fewest with the same sum. Channels that the group mixes give the same ones many times."""
+    size = max((norm(own.left.data) * norm(own.right.data) for own in found), default=0)
+    between: dict[tuple[int, int], list[Sandwich]] = {}
+    for own in found:
+        if norm(own.left.data) * norm(own.right.data) > _NEGLIGIBLE**1.5 * size:
+            between.setdefault((own.target, own.source), []).append(own)
+    for first, *others in between.values():
+        is_alike = all(own.left is own.right for own in (first, *others))
+        sides = [[own.left for own in (first, *others)], [own.right for own in (first, *others)]]
+        flat = [
+            sp.csr_array(sp.vstack([m.reshape((1, -1)) for m in own], "csr"))
+            for own in sides[: 2 - is_alike]
+        ]
+        values, vectors = np.linalg.eigh(sum((own @ own.conj().T).toarray() for own in flat))
+        mixing = sp.csr_array(vectors[:, values > _NEGLIGIBLE * values[-1]].conj().T)
+        mixed = [mixing @ own for own in flat]
+        for n in range(mixing.shape[0]):
+            new = [
+                sp.csr_array(m[[n]].reshape(own[0].shape))
+                for m, own in zip(mixed, sides, strict=False)
+            ]
+            yield replace(first, left=new[0], right=new[-1])
+
+
+def decay_rates(family: Family) -> np.ndarray:
+    """The slowest decay by each jump, with a row for each L_k."""
+    is_jump = [term.is_jump for term in family.terms]
+    return family.mixing[:, is_jump] * [term.decay() for term in family.terms if term.is_jump]
+
+
 def recipe(structure: Structure, family: Family) -> Recipe:
-    orbits = structure.orbits
-    columns = zip(family.terms, family.mixing.T, strict=True)
-    damping = [(term, weights) for term, weights in columns if term.is_jump]
-    channels = [
-        (jump, count * weights)
-        for term, weights in damping
-        for jump, count in orbits.channels(term.pieces)
-    ]
-    losses = [(structure.reduction((s, hilbert.loss(m))), w) for (s, m), w in channels]
-    energies = [
-        list(map(structure.reduction, orbits.summed(local.items())))
-        for local in hilbert.hamiltonians(family)
-    ]
+    orbits, kinds = structure.orbits, list[tuple[list[LocalSum], np.ndarray]]()
+    for term, weights in zip(family.terms, family.mixing.T, strict=True):
+        if term.channels is not None:
+            kinds.append((term.jumps(), weights))
+        elif term.is_jump:
+            kinds += [([dict([jump])], n * weights) for jump, n in orbits.channels(term.pieces)]
+    losses = [(structure.reduction(jump, is_loss=True), w) for own, w in kinds for jump in own]
+    energies = list(map(structure.reductions, hilbert.hamiltonians(family)))
 
     def generators(own: Component) -> list[sp.csr_array]:
         found = [-1j * averaged(reductions, own, own) for reductions in energies]
@@ -110,10 +144,11 @@ def recipe(structure: Structure, family: Family) -> Recipe:
 
     def jumps(targets: Collection[int], sources: Collection[int]) -> list[Sandwich]:
         found: list[Sandwich] = []
-        for jump, weights in channels if targets and sources else ():
-            both = (structure.reduction(jump),) * 2
-            found += sandwiches(both, (structure, structure), targets, sources, weights)
+        ends = structure, structure
+        for channels, weights in kinds if targets and sources else ():
+            each = ((structure.reduction(jump),) * 2 for jump in channels)
+            own = [s for both in each for s in sandwiches(both, ends, targets, sources, weights)]
+            found += own if len(channels) == 1 else _compressed(own)
         return found
 
-    rates = [w * max(r for _, r in mapped(slowest_decay, term.pieces)) for term, w in damping]
-    return Recipe(sides, jumps, np.reshape(rates, (-1, len(family.mixing))).T)
+    return Recipe(sides, jumps, decay_rates(family))

@@ -15,9 +15,10 @@ from ...linalg import engine, scipy_engine
 from ...linalg.operator import Operator
 from ...linalg.scalable import ScalableFamily, ScalableMatrices
 from ...linalg.sparse import identity_rows
+from ...machine import require_memory
 from ...models.liouvillian import Family, Source
 from ...parallel import Team
-from ..protocol import Basis, Sector
+from ..protocol import Basis, Sector, Spectrum, own_mode
 from . import superoperators
 
 _HADAMARD = sp.csr_array([[1, 1], [1, -1]]) / np.sqrt(2)
@@ -88,6 +89,11 @@ class OrbitBasis:
     def functional(self, operator: LocalSum, rows: range) -> np.ndarray:
         total = np.zeros(self.orbits.size, complex)
         for sites, matrix in operator.items():
+            require_memory(
+                128 * matrix.shape[0] ** 2 * (len(sites) > 2),
+                "An observable on that many sites",
+                'Use linear = "no_jump".',
+            )
             codes, values = strings.components(matrix, sites, self._dims, self._units)
             entries = self.orbits.isometry(codes).tocoo()
             np.add.at(total, entries.col, entries.data * values[entries.row])
@@ -108,9 +114,12 @@ class OrbitBasis:
         change = reduce(lambda left, right: sp.kron(left, right, "csr"), changes)
         return sp.csr_array(change @ self._traced(sites, list(map(strings.diagonal_letters, kept))))
 
-    def eigenvalues(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def frobenius_weights(self) -> np.ndarray:
+        return np.broadcast_to(1.0, self.sector.size)
+
+    def eigenvalues(self, vector: np.ndarray) -> Spectrum:
         values = np.linalg.eigvalsh(self.to_matrix(vector))
-        return values, np.ones(len(values))
+        return Spectrum(values, np.ones(len(values)))
 
     def to_matrix(self, vector: np.ndarray, sites: Sequence[int] | None = None) -> np.ndarray:
         if sites is None:
@@ -123,8 +132,5 @@ class OrbitBasis:
         return self.orbits.from_operator(matrix).real
 
     def mode(self, value: complex, vector: np.ndarray) -> tuple[complex, np.ndarray]:
-        # A doubled form also holds the sector of −k. Of a conjugate pair, take the one at k.
-        own, conjugate = self._form.on_orbits(vector), self._form.on_orbits(vector.conj())
-        if np.linalg.norm(conjugate) > 1.01 * np.linalg.norm(own):
-            value, own = value.conjugate(), conjugate
-        return value, self.orbits.to_operator(own / np.linalg.norm(own))
+        value, own = own_mode(value, *map(self._form.on_orbits, (vector, vector.conj())))
+        return value, self.orbits.to_operator(own)

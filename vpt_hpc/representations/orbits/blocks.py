@@ -1,13 +1,12 @@
 """All sectors of momentum and parity, and their blocks for users to take away."""
 
-from functools import partial
 from math import prod
 from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 
-from symmetry.local import combine, is_invariant
+from symmetry.local import combine
 from symmetry.momenta import momenta
 
 from ...errors import InputError
@@ -15,25 +14,26 @@ from ...machine import require_matrices, require_memory
 from ...models.liouvillian import Liouvillian
 from ...models.operators import to_matrix
 from ..protocol import LabelledSector
-from .sector import OrbitSector
+from .sector import OrbitSector, steady_sector
 from .superoperators import of_family
-from .symmetries import symmetric_strings
+from .symmetries import fits_orbits, invariance, is_auto
 
 
-def all_sectors(liouvillian: Liouvillian, symmetry: Any) -> list[LabelledSector]:
+def momentum_sectors(liouvillian: Liouvillian, symmetry: Any) -> list[LabelledSector]:
     """Those that are not empty, that of the steady state first."""
-    symmetric = symmetric_strings(liouvillian.model, symmetry, [liouvillian])
+    model = liouvillian.model
+    steady, own = steady_sector(model, symmetry, liouvillian), invariance(model, [liouvillian])
 
     def is_symmetry(permutation: np.ndarray) -> bool:
         # A huge group is found only in part, and that part may lack the translations.
-        if isinstance(symmetry, str) and symmetry == "auto":
-            keeps = partial(is_invariant, permutation=permutation, dims=liouvillian.dims)
-            return all(map(keeps, of_family(liouvillian)))
-        return bool((symmetric.group == permutation).all(axis=1).any())
+        if is_auto(symmetry):
+            return own.holds(permutation)
+        return bool((steady.strings.group == permutation).all(axis=1).any())
 
     return [
-        LabelledSector(OrbitSector(m.sector, m.mirror), m.label, m.k, m.parity, *m.relation)
-        for m in momenta(symmetric, liouvillian.model._lattice, is_symmetry)
+        LabelledSector(sector, m.label, m.k, m.parity, *m.relation)
+        for m in momenta(steady.strings, model._lattice, is_symmetry)
+        if (sector := OrbitSector(m.sector, m.mirror, unmodelled=steady.unmodelled)).size
     ]
 
 
@@ -43,6 +43,15 @@ class Block:
     `k` counts units of 2π/L along each side, and is empty without translations. `parity` is 0
     or 1, or None if the model has none. `label` is the `sector` coordinate of results.
     """
+
+    @classmethod
+    def all_of(cls, liouvillian: Liouvillian, symmetry: Any) -> list["Block"]:
+        if not fits_orbits(liouvillian.model):
+            raise InputError(
+                "sectors takes terms on two sites at most, independent jumps, and neither fermions "
+                "nor max_excitations. For this model, use gaps, which has the slowest modes."
+            )
+        return [cls(liouvillian, own) for own in momentum_sectors(liouvillian, symmetry)]
 
     def __init__(self, liouvillian: Liouvillian, labelled: LabelledSector) -> None:
         self._liouvillian, self._sector = liouvillian, cast(OrbitSector, labelled.sector)

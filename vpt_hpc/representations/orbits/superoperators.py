@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from symmetry import basis
 from symmetry.local import LocalSum, Sites, combine, mapped
@@ -14,12 +13,15 @@ from symmetry.local import LocalSum, Sites, combine, mapped
 from ...machine import require_memory
 from ...models.liouvillian import Family, LindbladTerm, Source
 from .. import hilbert
-from ..costs import SparseCosts
+from ..costs import STIFF, SparseCosts, band_widths
 
 MANY_LEVELS = 100
 """Past this, the superoperator of a model on one site is not built just to plan with."""
-_STIFF = 2000
-"""ILU needs far more iterations on modes than on spins."""
+
+
+def has_many_levels(family: Family) -> bool:
+    is_large = len(family.dims) == 1 and family.dims[0] > MANY_LEVELS
+    return is_large and not any(term.is_superoperator for term in family.terms)
 
 
 def of_family(family: Family, units: bool = False) -> list[LocalSum]:
@@ -30,6 +32,8 @@ def of_family(family: Family, units: bool = False) -> list[LocalSum]:
 
 
 def of_term(term: LindbladTerm, dims: tuple[int, ...], units: bool = False) -> LocalSum:
+    if term.is_superoperator:
+        return _summed(basis.in_strings, term.pieces, dims, units)
     for _, matrix in term.pieces:
         entries = matrix.shape[0] * (matrix.shape[0] + matrix.nnz) + term.is_jump * matrix.nnz**2
         remedy = "Use fewer levels, or describe it as a lattice."
@@ -65,7 +69,7 @@ def _summed(
 def block_costs(family: Family, size: int, units: bool, excluded: np.ndarray | None) -> SparseCosts:
     """Those of a real block of that size, from counting alone."""
     states = prod(family.dims)
-    if family.dims == (states,) and states > MANY_LEVELS:
+    if has_many_levels(family):
         return _costs_from_levels(family, size)
     absolute = (dict(mapped(abs, term.items())) for term in of_family(family, units))
     pattern = combine(zip(np.abs(family.weights).mean(axis=0), absolute, strict=True))
@@ -78,24 +82,17 @@ def block_costs(family: Family, size: int, units: bool, excluded: np.ndarray | N
         row_norm = np.sqrt(sum(np.square(m.data).sum() / m.shape[0] for m in pattern.values()))
         factors = 0.5 * size**2, 0.2 * size**3
         return SparseCosts(size, nonzeros, *factors, int(30 + 3 * row_norm), size / 4, states)
-    widths = _widths(pattern[0,])
+    widths = band_widths(pattern[0,])
     share = size / len(widths)
     entries, flops = share * widths.sum(), share**2 * np.square(widths).sum()
-    return SparseCosts(size, nonzeros, entries, flops, _STIFF, entries / size, states)
-
-
-def _widths(pattern: sp.csr_array) -> np.ndarray:
-    """Each row's distance from its first entry to the diagonal, in a banded ordering."""
-    graph = sp.csr_matrix(pattern + pattern.T + sp.eye_array(pattern.shape[0]))
-    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    return 1.0 + position - np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
+    return SparseCosts(size, nonzeros, entries, flops, STIFF, entries / size, states)
 
 
 def _costs_from_levels(family: Family, size: int) -> SparseCosts:
     """A cut through the levels cuts the Liouvillian once for each level on its other side."""
-    (states,), jumps = family.dims, [abs(jump) for _, jump in hilbert.jumps([family])]
-    no_jump = hilbert.no_jump_pattern([family]).get((0,), sp.csr_array((states, states)))
+    (states,), jumps = family.dims, [abs(jump) for _, jump in hilbert.jump_pieces([family])]
+    no_jump = hilbert.no_jump_pattern(family).get((0,), sp.csr_array((states, states)))
     beside = no_jump.nnz - np.count_nonzero(no_jump.diagonal())
     nonzeros = size * (2 + 2 * beside / states + sum((jump.nnz / states) ** 2 for jump in jumps))
-    width = max(np.mean(_widths(sum(jumps, no_jump)) - 1), 1) * size / states
-    return SparseCosts(size, nonzeros, size * width, size * width**2, _STIFF, width, states)
+    width = max(np.mean(band_widths(sum(jumps, no_jump)) - 1), 1) * size / states
+    return SparseCosts(size, nonzeros, size * width, size * width**2, STIFF, width, states)

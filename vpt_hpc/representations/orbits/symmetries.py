@@ -3,28 +3,76 @@
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from itertools import product
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
 from symmetry import group
 from symmetry.basis import odd_letters
-from symmetry.local import LocalSum, combine, conserves_parity, is_invariant, parity_changes
+from symmetry.invariance import Invariance
+from symmetry.kernels import MAX_STRINGS
+from symmetry.local import LocalSum, Piece, combine, conserves_parity, is_invariant, parity_changes
 from symmetry.sector import Sector
-from symmetry.states import Piece, flipped
+from symmetry.states import flipped
 
 from ...errors import InputError, unknown_name
 from ...models.liouvillian import Family
 from ...models.model import Model
 from .. import hilbert
-from .superoperators import MANY_LEVELS, of_family, of_term
+from .superoperators import has_many_levels, of_family
 
 _NAMES = ["auto", "none", "translation", "parity", "translation+parity"]
-_MAX_MODES_TO_COMBINE = 4
+_MAX_MODES_TO_COMBINE, _MAX_SITES = 4, 64
 
 Odd = tuple[np.ndarray, ...]
+
+
+def is_auto(symmetry: Any) -> bool:
+    return isinstance(symmetry, str) and symmetry == "auto"
+
+
+def fits_orbits(model: Model, fields: Sequence[LocalSum] = ()) -> bool:
+    """Whether every term is a superoperator on two sites at most, on a plain tensor product."""
+    operators = [term.operator for term in model._terms]
+    supports = [
+        *(s for own in operators for s, _ in own.pieces),
+        *(s for own in fields for s in own),
+    ]
+    is_plain = (
+        not (model._fermions or model._max_excitations) and len(model._site_dims) <= _MAX_SITES
+    )
+    is_local = all(operator.channels is None for operator in operators)
+    return is_plain and is_local and max(map(len, supports), default=0) <= 2
+
+
+def is_in_reach_of_orbits(model: Model) -> bool:
+    return fits_orbits(model) and model._side**2 <= MAX_STRINGS
+
+
+class _OfStrings:
+    """An `Invariance`, read off the superoperators that orbits are built from."""
+
+    def __init__(self, families: Sequence[Family], dims: tuple[int, ...]) -> None:
+        self._families, self._dims = families, dims
+
+    def holds(self, permutation: np.ndarray) -> bool:
+        return all(is_invariant(term, permutation, self._dims) for term in _terms(self._families))
+
+    def conserves(self, odd: Odd) -> bool:
+        return all(_conserves(family, odd) for family in self._families)
+
+    def automorphisms(self, likely: Sequence[np.ndarray]) -> np.ndarray:
+        terms = _terms(self._families) if len(self._dims) > 1 else []
+        return group.automorphisms(terms, self._dims, likely)
+
+
+def invariance(model: Model, families: Sequence[Family]) -> _OfStrings | Invariance:
+    if fits_orbits(model):
+        return _OfStrings(families, model._site_dims)
+    return hilbert.invariance(model, families)
 
 
 def symmetric_strings(model: Model, symmetry: Any, families: Sequence[Family]) -> Sector:
@@ -33,27 +81,27 @@ def symmetric_strings(model: Model, symmetry: Any, families: Sequence[Family]) -
     `symmetry` is "auto", "none", or what to use and check: "translation", "parity" and site
     permutations, in a list or with the names joined by "+".
     """
-    dims, lattice = model._site_dims, model._lattice
-    conserved = (o for o in _parities(model) if all(_conserves(f, o) for f in families))
+    dims, lattice, own = model._site_dims, model._lattice, invariance(model, families)
+    conserved = filter(own.conserves, _parities(model))
+    sector = partial(Sector, dims, fermions=model._fermions, max_excitations=model._max_excitations)
 
-    def require(holds_for: Callable[[LocalSum], bool], name: str) -> None:
-        if not all(map(holds_for, _terms(families))):
-            each = (term for family in families for term in family.terms)
-            culprits = dict.fromkeys(t.label for t in each if not holds_for(of_term(t, dims)))
+    def require(holds_for: Callable[[Any], bool], name: str) -> None:
+        if not holds_for(own):
+            each = (f.alone(t) for f in families for t in f.terms)
+            breaking = (f.terms[0].label for f in each if not holds_for(invariance(model, [f])))
             raise InputError(
-                f"{', '.join(culprits) or 'The model'} breaks {name}. "
+                f"{', '.join(dict.fromkeys(breaking)) or 'The model'} breaks {name}. "
                 'Use symmetry = "auto", which keeps what is left.'
             )
 
     def checked(permutations: Sequence[np.ndarray], name: str) -> Sequence[np.ndarray]:
-        for permutation in permutations:
-            require(partial(is_invariant, permutation=permutation, dims=dims), name)
+        require(lambda terms: all(map(terms.holds, permutations)), name)
         return permutations
 
-    if isinstance(symmetry, str) and symmetry == "auto":
-        likely = lattice.translations if lattice else ()
-        found = group.automorphisms(_terms(families) if len(dims) > 1 else [], dims, likely)
-        return Sector(dims, found, next(conserved, None))
+    if is_auto(symmetry):
+        return sector(
+            own.automorphisms(lattice.translations if lattice else ()), next(conserved, None)
+        )
 
     if not isinstance(symmetry, str | list | tuple):
         raise unknown_name("symmetry", symmetry, _NAMES)
@@ -68,10 +116,10 @@ def symmetric_strings(model: Model, symmetry: Any, families: Sequence[Family]) -
             generators += checked(lattice.translations, "translation symmetry")
         elif part.strip() == "parity":
             odd = odd or next(conserved, None) or next(_parities(model))
-            require(partial(conserves_parity, odd=odd), "parity")
+            require(methodcaller("conserves", odd), "parity")
         elif symmetry != "none":
             raise unknown_name("symmetry", symmetry, _NAMES)
-    return Sector(dims, group.bounded_subgroup(generators, len(dims)), odd)
+    return sector(group.bounded_subgroup(generators, len(dims)), odd)
 
 
 def _terms(families: Sequence[Family]) -> list[LocalSum]:
@@ -80,23 +128,12 @@ def _terms(families: Sequence[Family]) -> list[LocalSum]:
 
 def _conserves(family: Family, odd: Odd) -> bool:
     """Where each jump has a parity the Hamiltonian decides, which spares a large superoperator."""
-    if len(family.dims) == 1 and (levels := family.dims[0]) > MANY_LEVELS:
-        own = [odd[0][:levels]]
-        if all(len(parity_changes(dict([jump]), own)) < 2 for jump in hilbert.jumps([family])):
+    if has_many_levels(family):
+        own = [odd[0][: family.dims[0]]]
+        if all(len(parity_changes(jump, own)) < 2 for jump in hilbert.jumps([family])):
             rounded = (combine([(1, local)]) for local in hilbert.hamiltonians(family))
             return all(conserves_parity(local, own) for local in rounded)
     return all(conserves_parity(term, odd) for term in of_family(family))
-
-
-def level_parities(strings: Sector) -> np.ndarray:
-    """0 or 1 for each basis state, such that an operator is odd between those that differ."""
-    each = zip(
-        strings.dims,
-        strings.odd or [np.zeros(max(strings.dims) + 1, int)] * len(strings.dims),
-        strict=True,
-    )
-    own = (odd[1:3] if dim == 2 else odd[:dim] for dim, odd in each)
-    return reduce(np.bitwise_xor.outer, own).ravel()
 
 
 def with_flip(families: Sequence[Family]) -> np.ndarray | None:
