@@ -154,6 +154,8 @@ class Orbits:
         return sp.csr_array(sp.vstack(pieces, "csr")) if len(pieces) > 1 else pieces[0]
 
     def _flattened(self, local: LocalSum) -> tuple[np.ndarray, ...]:
+        if any(len(sites) > 2 for sites in local):  # the kernel would read past its arrays
+            raise ValueError("orbits take terms on two sites at most")
         supports = np.array([(sites[0], sites[-1]) for sites in local], np.int64)
         matrices = list(local.values())
         first_rows = np.cumsum([0] + [matrix.shape[0] for matrix in matrices])

@@ -4,6 +4,7 @@ import re
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from launch import ROOT, run
 
@@ -39,3 +40,16 @@ def test_the_stored_cut_is_the_examples_and_agrees_with_what_is_known():
     assert cut["residual"].max() <= job.options.tol
     # At Jy = 1.1, from an independent implementation.
     assert tuple(cut[10])[1:4] == pytest.approx((-0.6550275, 0.173876, 0.1474435), abs=1e-6)
+
+
+def test_the_stored_map_is_the_examples_and_agrees_with_the_cut_and_with_symmetry():
+    stored = pd.read_csv(ROOT / "docs/data/xyz_4x4_map.csv")
+    job = read_job(ROOT / "examples/xyz_4x4_map.toml", Team())
+    assert stored.Jy[:11].values == pytest.approx(job.parameters["Jy"])
+    assert stored.residual.max() <= job.options.tol
+    mz = stored.mz.values.reshape(11, 11)
+    # A quarter turn about z swaps the couplings, and where they are equal all spins are down.
+    assert mz == pytest.approx(mz.T, abs=1e-4)
+    assert mz.diagonal() == pytest.approx(-np.ones(11), abs=1e-4)
+    cut = pd.read_csv(ROOT / "docs/data/xyz_4x4.csv")
+    assert mz[2, 4:10] == pytest.approx(cut.mz[::5].values, abs=1e-4)

@@ -47,8 +47,8 @@ def save_figure(figure: Figure, path: Path) -> None:
 def draw(data: xr.Dataset) -> Figure:
     """One panel for each real quantity, and one row of them for each slice of a larger grid."""
     data, axes = _arranged(_distinct_sectors(data))
-    # Where every point is an anchor, marks would say nothing and hide the figure.
-    shows_anchors = bool(axes) and not data.anchor.all()
+    # Where nearly every point is an anchor, marks would say nothing and hide the figure.
+    shows_anchors = bool(axes and data.anchor.mean() < 0.9)
     data = data.assign(anchor=data.anchor & shows_anchors)
     is_map = len(axes) > 1 and ("point" in data.dims or data.sizes[axes[1]] > _MAX_CURVES)
     slices, is_sample = _slices(data, axes[2:])
