@@ -125,6 +125,12 @@ def _paths(count: int, dim: int, taken: int) -> list[Path]:
     return [path for path in found if path[0].nnz]
 
 
+@lru_cache(64)
+def _merges(count: int, dim: int) -> sp.csr_array:
+    """The weighted branches, one above the other."""
+    return sp.csr_array(sp.vstack([weighted for _, weighted in _branches(count, dim)], "csr"))
+
+
 def _between(left: sp.csr_array, matrix: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
     """leftᵀ(1 ⊗ matrix)right, without what is left where that cancels."""
     middle = sp.kron(sp.eye_array(left.shape[0] // matrix.shape[0]), matrix, "csr")
@@ -189,8 +195,25 @@ class Emitters:
         sums: dict[tuple[int, ...], sp.csr_array] = {}
         for (kinds, _), (count, matrix) in counts.items():
             sums[kinds] = sums[kinds] + count * matrix if kinds in sums else count * matrix
-        means = (_between(own := self.stacked(kinds), m, own) for kinds, m in sums.items())
+        means = (self._mean(kinds, matrix) for kinds, matrix in sums.items())
         return sum(means, sp.csr_array((self.count, self.count), dtype=complex))
+
+    def _mean(self, kinds: tuple[int, ...], matrix: sp.csr_array) -> sp.csr_array:
+        """Puts the sites back one by one. A sum over all paths would be long, and lose digits."""
+        rests = [reduced_size(n - kinds.count(k), dim) for k, (n, dim) in enumerate(self._kinds)]
+        shape = [*rests, *(self._kinds[kind][1] for kind in kinds)]
+        order = np.argsort([*range(len(rests)), *kinds], kind="stable").tolist()
+        index = regrouped([n for n in shape if n > 1], _ranks(shape, order))
+        found, before = sp.kron(sp.eye_array(prod(rests)), matrix, "csr")[index][:, index], 1
+        for kind, (count, dim) in enumerate(self._kinds):
+            for sites in range(count - kinds.count(kind) + 1, count + 1) if count > 1 else ():
+                merges, side = _merges(sites, dim), reduced_size(sites - 1, dim) * dim
+                around = sp.eye_array(before), sp.eye_array(found.shape[0] // before // side)
+                each = (merges[n : n + side] for n in range(0, merges.shape[0], side))
+                steps = sp.vstack([_kron([around[0], own, around[1]]) for own in each], "csr")
+                found = _between(steps, found, steps)
+            before *= reduced_size(count, dim)
+        return found
 
     def kraus(self, kinds: tuple[int, ...], matrix: sp.csr_array) -> list[sp.csr_array]:
         """The K with Σ K R K′† for the mean of AρA′† over all permutations."""

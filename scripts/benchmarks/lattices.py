@@ -1,4 +1,4 @@
-"""Published lattice models: a laser against PIQS, three large points, and weakly driven cavities."""
+"""Lattice models: a laser against PIQS, three large points, and weakly driven cavities."""
 
 import multiprocessing
 import runpy
@@ -106,10 +106,8 @@ def restricted_space(settings: dict[str, Any], ready: Any, done: Any) -> None:
     liouvillian = qutip.liouvillian(H.to("csr"), [a.to("csr") for a in modes])
     ready.set()
     state = qutip.steadystate(liouvillian, **settings)
-    a = modes[0]
-    print(
-        f"  QuTiP, {settings}: g2 = {qutip.expect(a.dag() ** 2 * a**2, state) / qutip.expect(a.dag() * a, state) ** 2}"
-    )
+    n, pairs = (qutip.expect(modes[0].dag() ** k * modes[0] ** k, state) for k in (1, 2))
+    print(f"  QuTiP, {settings}: g2 = {pairs / n**2}")
     done.set()
 
 
@@ -129,9 +127,8 @@ def cavities_by_qutip(settings: dict[str, Any]) -> float:
 def main() -> None:
     ours, theirs = on_ranks(1, laser), on_ranks(1, laser_by_piqs)
     difference = max(abs(ours["mz"][int(n)] - value) for n, value in theirs["mz"].items())
-    print(
-        f"Laser: {ours['anchors']} anchors, and within {difference:.0e} of PIQS, which builds for {theirs['build']:.1f} s"
-    )
+    print(f"Laser: {ours['anchors']} anchors, and within {difference:.0e} of PIQS")
+    print(f"  PIQS builds for {theirs['build']:.1f} s")
     report("PIQS, on one core", theirs["build"] + len(PUMPS) * theirs["point"], ours["seconds"], 20)
     for name in "pxp", "atom_ring", "fermion_ring":
         print(f"{name}: {on_ranks(CORES, point, name)}")

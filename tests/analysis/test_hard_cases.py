@@ -231,7 +231,7 @@ def test_a_symmetry_that_is_not_there(field, missing):
 
 
 def test_too_large_a_request_is_refused_with_its_size():
-    point = {"Jx": 1, "Jy": 1, "Jz": 1, "gamma": 1}
+    point = {"Jx": 1, "Jy": 2, "Jz": 1, "gamma": 1}
     with pytest.raises(vpt.InputError, match=r"unknowns need .*iB a rank .* the limit is"):
         vpt.sweep(vpt.models.xyz((6, 6)), point)
     with pytest.raises(vpt.InputError, match="1,000,000,000,000 points, and the limit is"):

@@ -83,7 +83,7 @@ def test_a_bad_request_is_explained(changes, options, message):
         (lambda: RING.on_sites(A), "do not fit"),
         (lambda: RING.on_bonds(X, X, weights=[1, 2]), "3 finite numbers"),
         (lambda: RING.at(0, X) * X, "Place the other"),
-        (lambda: RING.at(0, X) ** -1, "whole number from 1"),
+        (lambda: RING.at(0, X) ** -1, "whole number from 0"),
         (lambda: RING.at(0, X) * FERMIONS.at(1, X), "different lattice"),
         (lambda: vpt.Model([RING.at(0, X)], [FERMIONS.at(1, X)]), "differ in fermions"),
         (lambda: vpt.Model([FERMIONS.on_sites(X)]), "odd number of fermion operators"),

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import qutip
+import xarray as xr
 from launch import result_on_each_rank
 from whole_space import KINDS, C
 
@@ -81,10 +82,8 @@ def test_gaps_and_their_modes_are_the_liouvillians(case):
 @pytest.mark.parametrize("kind", ["few fermions", "atoms and cavity"])
 def test_a_fit_finds_the_parameter(kind):
     case = KINDS[kind](4)
-    data = vpt.sweep(case.model, [{"g": 0.0}], observables={"o": case.probe.ours}).o.drop_vars("g")
-    found = vpt.fit(
-        case.model, data * 0 + expect(case, G), guess={"g": 0.6}, observables={"o": case.probe.ours}
-    )
+    data = xr.DataArray([np.vdot(case.state(G), case.state(G)).real] * 2, name="purity")
+    found = vpt.fit(case.model, data, guess={"g": 0.6})
     assert found.value.item() == pytest.approx(G, abs=1e-5)
 
 
@@ -113,6 +112,27 @@ def test_collective_decay_alone_is_flagged_and_takes_an_initial_state():
     assert state.expect(S.dag() * S) == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.parametrize("pump", [0, 1])
+def test_a_long_string_on_identical_sites_is_within_its_error(pump):
+    atoms, x, z = vpt.Lattice(14), qutip.sigmax(), qutip.sigmaz()
+    jumps = [atoms.on_sites(C), (pump, atoms.on_sites(C.T))]
+    state, string = vpt.steady_state(vpt.Model([0.6 * atoms.on_sites(x)], jumps)), [z] * 14
+    exact, parity = (1 - pump) * (1 + 8 * 0.36) ** -14, atoms.at(range(14), *string)
+    assert abs(state.expect(parity) - exact) <= 10 * state.error(parity) < 1e-10
+
+
+def test_one_term_on_identical_sites_stands_for_all_like_it():
+    atoms, up, n = vpt.Lattice(7), C.T, C.T @ C
+    S = atoms.on_sites(C)
+    state = vpt.steady_state(vpt.Model([S + S.dag()], [S.collective(), (0.3, S.dag())]))
+    terms = 2 * atoms.at((0, 1), n, n) + 4 * 5 * atoms.at((0, 1, 2), n, up, C)
+    terms += 5 * 4 * atoms.at(range(4), up, up, C, C)
+    assert state.expect(7 * 6 * terms) == pytest.approx(state.expect(S.dag() ** 2 @ S**2))
+    assert state.expect(S**0) == pytest.approx(1)
+    with pytest.raises(vpt.InputError, match="divided by a number other than zero"):
+        S / 0
+
+
 def test_ranks_share_each_kind():
     code = """
     import vpt_hpc as vpt
@@ -122,10 +142,10 @@ def test_ranks_share_each_kind():
         case = KINDS[kind](3)
         for linear in "lu", "no_jump":
             asked = {"linear": linear, "ranks_per_group": 2, "progress": False}
-            o = {"o": case.probe.ours}
-            data = vpt.sweep(case.model, {"g": [0.6, 0.7]}, observables=o, keep_states=True, **asked)
+            data = vpt.sweep(case.model, {"g": [0.6, 0.7]}, keep_states=True, **asked)
             result.append(abs(data.state[1].values - case.state(0.7)).max())
-        found = [vpt.spectrum(case.model, {"g": 0.7}, operators=o, omega=0.3, **own).o for own in ({}, asked)]
+        given = {"operators": {"o": case.probe.ours}, "omega": 0.3}
+        found = [vpt.spectrum(case.model, {"g": 0.7}, **given, **own).o for own in ({}, asked)]
         result.append(abs(found[0] - found[1]).item())
     """
     assert np.max(result_on_each_rank(code, 2)) < 1e-6

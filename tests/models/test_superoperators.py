@@ -1,5 +1,7 @@
 """Superoperators as input, against QuTiP's own solves."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import qutip
@@ -68,6 +70,15 @@ def test_a_negative_state_is_returned_with_a_warning():
     with pytest.warns(vpt.AccuracyWarning, match="negative at 1 of 2 points.*g = -0.2"):
         data = vpt.sweep(model, {"g": [-0.2, 0.2]})
     assert data.p.values == pytest.approx([-0.25, 1 / 6])
+
+
+def test_an_unstable_model_has_a_negative_gap_and_a_warning():
+    z = qutip.sigmaz()
+    model = vpt.Model([z], [qutip.sigmam()], superoperators=[("g", qutip.lindblad_dissipator(z))])
+    for analysis in vpt.gaps, partial(vpt.sweep, observables=["gap"]):
+        with pytest.warns(vpt.AccuracyWarning, match="gap is negative at 1 of 2 points.*-0.5"):
+            data = analysis(model, {"g": [-0.5, 0.1]})
+        assert data.gap.values == pytest.approx([-0.5, 0.7])
 
 
 def test_a_conserved_coherence_is_still_a_second_steady_state():

@@ -91,7 +91,7 @@ def _result(task: ModeTask, modes: SlowModes) -> Result:
     rates = modes.estimates["sector_gaps"]
     frequencies = np.abs(modes.slowest.imag)
     slack = options.tol * task.liouvillian.damping * task.liouvillian.unit
-    blur = (options.rtol * gap.values + 2 * gap.errors)[:, None] + 2 * rates.errors
+    blur = (options.rtol * np.abs(gap.values) + 2 * gap.errors)[:, None] + 2 * rates.errors
     ties = rates.values <= gap.values[:, None] + np.minimum(slack[:, None], blur)
     slowest = np.arange(count), np.where(ties, frequencies, np.inf).argmin(axis=1)
     each = Estimate(frequencies, rates.errors.copy(), rates.sizes)
@@ -106,5 +106,5 @@ def _result(task: ModeTask, modes: SlowModes) -> Result:
         result.add("eigenvalue", modes.slowest, axis)
     result.add("sector_residuals", modes.residual, axis)
     result.add_verdict(modes.residual.max(axis=1))
-    result.warnings += task.warnings
+    result.warnings += modes.warnings
     return result

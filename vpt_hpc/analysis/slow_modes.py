@@ -41,9 +41,18 @@ class SlowModes:
         slowest, modulus = scale * table.slowest[rows], scale * table.modulus[rows]
         is_conjugate = [labelled.is_conjugate for labelled in task.sectors]
         self.slowest = np.where(is_conjugate, slowest.conj(), slowest)
-        rates = np.maximum(-slowest.real, 0)  # rounding can leave a conserved quantity below zero
         self.estimates: dict[str, Estimate] = {}
         errors = scale * table.errors[rows] + _LAST_DIGITS * np.abs(slowest)
+        # Rounding can leave a conserved quantity below zero. Only a superoperator can grow.
+        grows = (slowest.real > 10 * errors) & bool(task.liouvillian.model._superoperators)
+        rates = np.where(grows, -slowest.real, np.maximum(-slowest.real, 0))
+        self.warnings = task.warnings
+        if len(unstable := np.flatnonzero(grows.any(axis=1))):
+            self.warnings.append(
+                f"The gap is negative at {len(unstable):,} of {count:,} points, as at "
+                f"{task.grid.describe(unstable[0])}: a mode grows, so no state settles. The "
+                "superoperators are not completely positive: check their approximations."
+            )
         self._add("gap", "sector_gaps", rates, errors, table.is_zero[rows])
         if task.finds_modulus:
             errors = scale * table.modulus_errors[rows] + _LAST_DIGITS * modulus
@@ -60,7 +69,8 @@ class SlowModes:
             each: (values, errors, is_zero),
         }
         for name, (values, errors, is_zero) in own.items():
-            sizes = np.maximum(values, np.where(is_zero, 2 / self._task.options.rtol, 1) * errors)
+            floor = np.where(is_zero, 2 / self._task.options.rtol, 1) * errors
+            sizes = np.maximum(np.abs(values), floor)
             self.estimates[name] = Estimate(values, errors, sizes)
 
     def matrices(self) -> np.ndarray:

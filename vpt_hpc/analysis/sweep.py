@@ -124,7 +124,7 @@ def evaluate(planned: Sweep, context: Context) -> xr.Dataset:
             elif isinstance(kind, Susceptibility) and responses:
                 more.leaves[kind], more.axes[kind] = derived.susceptibility(kind, responses)
         result = to_result(task, table, more)
-        result.warnings += planned.modes.warnings if planned.modes else []
+        result.warnings += modes.warnings if planned.modes else []
         for name, values in residuals.items():
             result.add(name, values)
         return result.dataset(counts)

@@ -163,21 +163,21 @@ class SiteOperator:
         if min(prod(widest), prod(self.dims)) > MAX_PIECE or prod(map(len, sides)) > _MAX_TERMS:
             raise TooLargeError(
                 f"This product has over {_MAX_TERMS:,} terms, or one with over {MAX_PIECE:,} "
-                "levels. Use fewer factors."
+                "levels. Use fewer factors. On identical sites, one term stands for all like it."
             )
         found = self._of(multiply(*sides, self.dims, self.statistics[0]))
         return found if self.channels is None or other.channels is None else found.collective()
 
-    __rmul__ = __mul__
+    __rmul__ = __matmul__ = __mul__
 
     def __pow__(self, power: int) -> "SiteOperator":
-        if not isinstance(power, Integral) or power < 1:
-            raise InputError(
-                f"The power of an operator must be a whole number from 1, not {power}."
-            )
-        return reduce(mul, [self] * power)
+        if not isinstance(power, Integral) or power < 0:
+            raise InputError(f"An operator's power must be a whole number from 0, not {power}.")
+        return reduce(mul, [self] * power) if power else 0 * self + 1
 
     def __truediv__(self, divisor: complex) -> "SiteOperator":
+        if not isinstance(divisor, Number) or not divisor:
+            raise InputError("An operator can only be divided by a number other than zero.")
         return self * (1 / divisor)
 
 

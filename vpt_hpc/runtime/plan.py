@@ -14,7 +14,7 @@ from ..linalg.solvers import DirectSolver, Solver
 from ..machine import format_size, node_memory
 from ..models.liouvillian import Family
 from ..parallel import Team
-from ..representations import Forms
+from ..representations import Forms, is_auto
 from ..representations.costs import INTERPRETER_BYTES, Costs, SparseCosts
 from ..representations.protocol import Sector
 from ..variational.covering import Budget
@@ -211,6 +211,7 @@ def make_plan(
             needs.append((fixed + least * vector, ranks, linear))
     memory, ranks, linear = min(needs)
     remedy = 'Use linear = "auto"' if options.linear == "lu" else "Use more nodes"
+    remedy = remedy if is_auto(options.symmetry) else 'Use symmetry = "auto"'
     raise TooLargeError(
         f"{costs.unknowns:,} unknowns need {format_size(memory)} a rank with {linear.upper()} on "
         f"{ranks} rank(s), and the limit is {format_size(limit)} a rank. "

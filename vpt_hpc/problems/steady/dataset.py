@@ -40,7 +40,7 @@ def to_result(task: Task, table: StateTable, more: Additions | None = None) -> R
     for point, reason in (more.reasons | table.reasons).items():
         withheld = [name for name, own in found.items() if np.isnan(own.values[point]).any()]
         withheld += ["state"] * (task.keeps_vectors and point in table.reasons)
-        texts[point] = f"{reason.text}. Withheld: {', '.join(withheld) or 'no observable'}"
+        texts[point] = reason.text + f". Withheld: {', '.join(withheld)}" * bool(withheld)
     result = Result(task.grid, task.options, texts)
     remedy = estimates.remedy(task, np.append(table.stage, more.stages))
     for name, kind in task.readout.observables.items():

@@ -23,8 +23,8 @@ def checked_state(given: Any, model: Model) -> np.ndarray:
         state = np.asarray(dense, complex)
     except (TypeError, ValueError):
         state = np.zeros(0)
-    if state.shape in ((size,), (size, 1)):
-        state = np.outer(state, state.conj())
+    if state.shape in ((size,), (size, 1)) and abs(np.vdot(state, state) - 1) <= _CLOSE:
+        return np.outer(state, state.conj())
     is_state = state.shape == (size, size) and np.allclose(state, state.conj().T, 0, _CLOSE)
     if not is_state or abs(state.trace() - 1) > _CLOSE or np.linalg.eigvalsh(state)[0] < -_CLOSE:
         raise InputError(

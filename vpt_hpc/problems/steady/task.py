@@ -27,7 +27,7 @@ from ...models.observables import (
     walk,
 )
 from ...models.partials import Partials
-from ...representations import Forms, steady_forms
+from ...representations import Forms, is_auto, steady_forms
 from ...representations.costs import Costs
 from ...representations.protocol import Sector
 from ...runtime.grid import Grid, make_grid
@@ -160,15 +160,14 @@ def _forms(
 ) -> Forms:
     """With the symmetry that an initial `state` has too, and that hides no second steady state."""
     liouvillian, model = families[0], families[0].model
-    is_auto = isinstance(options.symmetry, str) and options.symmetry == "auto"
     # An initial state may have coherences between charges, and keep them.
     forms = steady_forms(families, options.symmetry, fields, uses_charges=state is None)
     is_cut = forms.sparse.size < model._side**2 or options.linear == "no_jump"
-    if is_auto and is_cut and hides_steady_states(liouvillian, grid):
+    if is_auto(options.symmetry) and is_cut and hides_steady_states(liouvillian, grid):
         return steady_forms(families, "none", fields)
     if state is None or lies_in(forms.sparse, state):
         return forms
-    if not is_auto:
+    if not is_auto(options.symmetry):
         raise InputError('initial_state breaks the symmetry asked for. Use symmetry = "auto".')
     return steady_forms(families, "none", fields)
 

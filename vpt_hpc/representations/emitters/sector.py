@@ -26,7 +26,7 @@ from ...models.liouvillian import Family, Liouvillian, Source
 from ...parallel import Team
 from .. import hilbert
 from ..blocks.costs import MAX_BLOCKS, AssembledCosts, BlockCosts
-from ..costs import STIFF, Costs, band_widths
+from ..costs import Costs, band_widths
 from ..orbits.sector import steady_sector
 from ..orbits.symmetries import fits_orbits, is_in_reach_of_orbits
 from .basis import EmitterBasis
@@ -107,7 +107,8 @@ class EmitterSector:
         links = sum((abs(jump.left) for jump in jumps), pattern)
         width = max(np.mean(band_widths(links) - 1), 1) * self.size / self.space.count
         factors = self.size * max(width, 1), self.size * max(width, 1) ** 2
-        return AssembledCosts(self.size, nonzeros, *factors, STIFF, width, int(self.shapes.max()))
+        largest = int(self.shapes.max())
+        return AssembledCosts(self.size, nonzeros, *factors, _ITERATIONS, width, largest)
 
     def _entries(self, matrix: sp.csr_array, side: int) -> np.ndarray:
         """How many a matrix has in the columns that one side of each block spans."""
