@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -10,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
+import vpt_hpc as vpt
 from vpt_hpc.jobs.labels import label, setting
 from vpt_hpc.jobs.result import observables_of
 from vpt_hpc.jobs.run import run_job
@@ -36,22 +38,92 @@ CLOSED_FORMS: dict[str, Callable[[xr.Dataset], dict[str, Any]]] = {
 }
 
 
-def draw(name: str) -> None:
+def solved(name: str) -> xr.Dataset:
     with TemporaryDirectory() as folder:
-        data = run_job(ROOT / f"examples/{name}.toml", Path(folder) / "result.nc", Team())
+        return run_job(ROOT / f"examples/{name}.toml", Path(folder) / "result.nc", Team())
+
+
+def new_panels(count: int) -> Any:
+    return plt.subplots(1, count, figsize=(9, 3), layout="constrained")[1]
+
+
+def legend(panel: Any) -> None:
+    plt.gcf().legend(*panel.get_legend_handles_labels(), loc="outside right", frameon=False)
+
+
+def with_closed_form(name: str) -> None:
+    data = solved(name)
     (axis, *family), known = data.converged.dims, CLOSED_FORMS[name](data)
     names = observables_of(data)
-    figure, panels = plt.subplots(1, len(names), figsize=(9, 3), layout="constrained")
-    for panel, own in zip(panels, names, strict=True):
+    for panel, own in zip(panels := new_panels(len(names)), names, strict=True):
         curves = [setting(key, value) for key in family for value in data[key].values]
         panel.plot(data[axis], data[own], label=curves or "solved")
         if own in known:
             panel.plot(data[axis], known[own], "k--", lw=1, label="closed form")
         panel.set(xlabel=label(axis), ylabel=label(own))
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", frameon=False)
-    figure.savefig(ROOT / f"docs/gallery/{name}.png", dpi=110)
+    legend(panels[0])
+
+
+def bit_flip() -> None:
+    data, panel = solved("bit_flip"), new_panels(1)
+    panel.semilogx(data.time, data.x.T, label=[f"α² = {size:g}" for size in data["size"].values])
+    panel.set(xlabel="time", ylabel="⟨a + a†⟩")
+    legend(panel)
+
+
+def antibunching() -> None:
+    a, panel, K = np.diag(np.sqrt([1, 2, 3, 4]), 1), new_panels(1), [0.5, 2, 5]
+    grid, times = {"Delta": 0, "K": K, "F": 1e-6, "kappa": 1}, np.linspace(0, 12, 121)
+    asked = {"G2": (a.T, a.T @ a, a)}
+    data = vpt.correlation(vpt.models.kerr(5), grid, operators=asked, times=times)
+    panel.plot(times, data.G2.T / (2 * data.F) ** 4, label=[setting("K", value) for value in K])
+    known = np.abs(1 - np.exp(-data.time / 2) * data.K / (data.K + 1j)) ** 2
+    panel.plot(times, known, "k--", lw=1, label=["closed form", "", ""])
+    panel.set(xlabel="time", ylabel="g2")
+    legend(panel)
+
+
+def maps(**arrays: xr.DataArray) -> None:
+    for panel, (name, array) in zip(new_panels(len(arrays)), arrays.items(), strict=True):
+        x, y = (array[dim] for dim in array.dims)
+        plt.colorbar(panel.pcolormesh(x, y, array.T, norm="log"), label=name.replace("_", " "))
+        panel.set(xlabel=label(x.name), ylabel=label(y.name))
+
+
+def kerr_noise() -> None:
+    data = solved("kerr_noise")
+    maps(current=data.current, Fano_factor=data.noise / data.current)
+
+
+def two_tones() -> None:
+    data = solved("two_tones")
+    maps(photons=data.n, excitation=data.excited)
+
+
+def mean_field() -> None:
+    clusters, lattices = new_panels(2)
+    for number, shape in enumerate([(1, 1), (2, 2), (2, 3), (3, 3)]):
+        Jy = np.linspace(0.95, 1.45, 26 if number > 1 else 101)
+        model, grid = vpt.models.xyz(shape), {"Jx": 0.9, "Jy": Jy, "Jz": 1, "gamma": 1}
+        x = vpt.Lattice.square(shape).on_sites([[0, 1], [1, 0]]) / np.prod(shape)
+        order = np.abs(vpt.mean_field(model, grid, observables={"x": x}).x)
+        clusters.plot(Jy, order, f"C{number}", label="×".join(map(str, shape)))
+        if number:
+            sxx = vpt.sweep(model, grid, observables=["sxx"]).sxx
+            lattices.plot(Jy, np.sqrt(sxx.clip(0)), f"C{number}")
+    clusters.set(xlabel=label("Jy"), ylabel="|⟨σˣ⟩|", title="Cluster mean field")
+    lattices.set(xlabel=label("Jy"), ylabel="√⟨σˣσˣ⟩", title="Exact, on a torus")
+    lattices.sharey(clusters)
+    legend(clusters)
+
+
+FIGURES = {name: partial(with_closed_form, name) for name in CLOSED_FORMS} | {
+    draw.__name__: partial(draw)
+    for draw in (bit_flip, antibunching, kerr_noise, two_tones, mean_field)
+}
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or CLOSED_FORMS:
-        draw(name)
+    for name in sys.argv[1:] or FIGURES:
+        FIGURES[name]()
+        plt.savefig(ROOT / f"docs/gallery/{name}.png", dpi=110)

@@ -105,6 +105,18 @@ def dissipator(jump: sp.sparray, dims: Sequence[int], units: bool = False) -> sp
     return in_strings(sp.kron(jump, jump.conj(), "csr") - losses, dims, units)
 
 
+def sandwich(
+    left: sp.sparray, right: sp.sparray, dims: Sequence[int], units: bool = False
+) -> sp.csr_array:
+    """ρ ↦ AρB, which is complex unless it keeps ρ Hermitian."""
+    return in_strings(sp.kron(left, right.T, "csr"), dims, units, is_real=False)
+
+
+def gain(jump: sp.sparray, dims: Sequence[int], units: bool = False) -> sp.csr_array:
+    """ρ ↦ JρJ†."""
+    return in_strings(sp.kron(jump, jump.conj(), "csr"), dims, units)
+
+
 def two_sided(
     left: sp.sparray, right: sp.sparray, dims: Sequence[int], units: bool = False
 ) -> sp.csr_array:

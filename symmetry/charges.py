@@ -57,16 +57,25 @@ class Charges:
         steps = shortest_path(graph, directed=False, unweighted=True, indices=roots)
         return steps.min(axis=0).astype(int) % 2
 
-    def fed(self, sources: Iterable[tuple[Links, bool, bool]], steady: list[Pair]) -> list[Pair]:
+    def _between(self, operator: Iterable[Links] | None) -> sp.sparray:
+        if operator is None:
+            return sp.eye_array(self.count, format="csr")
+        shape, labels = (self.count,) * 2, self.labels
+        each = (sp.csr_array((np.ones(len(r)), (labels[r], labels[c])), shape) for r, c in operator)
+        return sum(each, sp.csr_array(shape))
+
+    def fed(
+        self, sources: Iterable[Sequence[Iterable[Links] | None]], steady: list[Pair]
+    ) -> list[Pair]:
         """The pairs of sets that a response occupies, given those of the `steady` state.
 
-        Each source is an operator's entries, and whether it acts from the left and from the right.
+        Each source has the entries of the operators before and after ρ, or None for either.
         """
-        is_populated, found = np.isin(self.labels, [a for a, _ in steady]), set[Pair]()
-        for (rows, columns), is_left, is_right in sources:
-            is_fed = (is_populated[columns] & is_left) | (is_populated[rows] & is_right)
-            keys = self.labels[rows[is_fed]].astype(int) * self.count + self.labels[columns[is_fed]]
-            found |= {divmod(key, self.count) for key in np.unique(keys).tolist()}
+        populated, found = [a for a, _ in steady], set[Pair]()
+        for left, right in (map(self._between, source) for source in sources):
+            found |= set(
+                map(tuple, np.transpose((left[:, populated] @ right[populated]).nonzero()).tolist())
+            )
         waiting = list(found)
         while waiting:
             moved = {(a, b) for a, b in self.moves[:, waiting.pop()].tolist() if min(a, b) >= 0}

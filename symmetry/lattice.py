@@ -27,6 +27,9 @@ class Lattice:
     """For each site, the integer coordinates of its cell."""
     fermions: bool = False
     max_excitations: int | None = None
+    staying: tuple[tuple[int, int], ...] = ()
+    leaving: tuple[tuple[int, int], ...] = ()
+    """The bonds of the infinite lattice that end inside this one, and those that end in a copy."""
 
     def translation_group(self) -> tuple[np.ndarray, np.ndarray]:
         """Every translation, and the number of steps it takes along each side."""
@@ -54,10 +57,12 @@ def regular(
         return np.ravel_multi_index(tuple(cell.T), shape, mode="wrap") * per_cell + which
 
     bonds: dict[frozenset[int], tuple[int, int]] = {}
+    links: tuple[list[tuple[int, int]], ...] = [], []
     for cell, (start, step, end) in product(cells, cell_bonds):
         reached = cell + step
-        if np.all(np.array(periodic) | ((reached >= 0) & (reached < shape))):
+        if np.all(np.array(periodic) | (is_inside := (reached >= 0) & (reached < shape))):
             pair = int(site_in(cell, start)), int(site_in(reached, end))
+            links[not is_inside.all()].append(pair)
             if pair[0] != pair[1]:
                 bonds.setdefault(frozenset(pair), pair)
 
@@ -70,6 +75,8 @@ def regular(
         translations=tuple(site_in(site_cells + step, within) for step in np.diag(periodic) * 1),
         periods=tuple(n if wraps else 1 for n, wraps in zip(shape, periodic, strict=True)),
         cells=site_cells,
+        staying=tuple(links[0]),
+        leaving=tuple(links[1]),
     )
 
 

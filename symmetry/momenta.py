@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from math import prod
 
 import numpy as np
 
@@ -99,13 +100,17 @@ def _translations(
     return group[kept], steps[kept, : len(counts)], periods[: len(counts)], counts
 
 
-def reached_sector(symmetric: Sector, operators: Sequence[LocalSum]) -> Sector:
+def reached_sector(symmetric: Sector, products: Sequence[Sequence[LocalSum]]) -> Sector:
     """The smallest sector that holds the products of some operators with a symmetric one."""
-    sums = [Sum(list(own.items()), symmetric.dims, symmetric.fermions) for own in operators if own]
-    factors = np.array([[own.factor(g) for own in sums] or [1] for g in symmetric.group], complex)
+    space, products = (symmetric.dims, symmetric.fermions), list(filter(all, products))
+    sums = [[Sum(list(own.items()), *space) for own in each] for each in products] or [[]]
+    factors = np.array(
+        [[prod(own.factor(g) for own in each) for each in sums] for g in symmetric.group], complex
+    )
     is_kept = np.abs(factors - factors[:, :1]).max(axis=1) < _SAME  # false if any is NaN
     phases, odd = factors[is_kept, 0], symmetric.odd
-    changes = {n for own in operators if odd for n in parity_changes(own, symmetric.odd_levels)}
+    each = ([parity_changes(own, symmetric.odd_levels) for own in some] for some in products if odd)
+    changes = {sum(chosen) % 2 for possible in each for chosen in product(*possible)}
     return replace(
         symmetric,
         group=symmetric.group[is_kept],

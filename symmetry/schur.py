@@ -215,6 +215,17 @@ class Emitters:
             before *= reduced_size(count, dim)
         return found
 
+    def product(self, states: Sequence[np.ndarray]) -> sp.csr_array:
+        """The R of a density matrix for each site, which is the same within a class."""
+        factors = []
+        for sites, (count, dim) in zip(self.classes, self._kinds, strict=True):
+            own = sp.csr_array(states[sites[0]])
+            factors.append(own if count == 1 else sp.eye_array(1, format="csr"))
+            for n in range(1, count + 1) if count > 1 else ():
+                more = sp.kron(factors[-1], own, "csr")
+                factors[-1] = sum(step.T @ more @ step for step, _ in _branches(n, dim))
+        return _kron(factors)
+
     def kraus(self, kinds: tuple[int, ...], matrix: sp.csr_array) -> list[sp.csr_array]:
         """The K with Σ K R K′† for the mean of AρA′† over all permutations."""
         paths = self.paths(kinds)

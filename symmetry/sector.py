@@ -1,6 +1,6 @@
 """One symmetry sector of the operator space: its size, its blocks and its vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -185,6 +185,15 @@ class Orbits:
         """The part in this sector of a dense matrix on the whole system."""
         components = from_operator(operator, self.sector.dims, self.sector.units)
         return self._whole_isometry.conj().T @ components
+
+    def from_product(self, factors: Sequence[np.ndarray]) -> np.ndarray:
+        """The same for a symmetric product of Hermitian matrices, one on each site."""
+        codes = self._table >> kernels.STABILISER_BITS
+        found = np.sqrt(len(self.sector.group) / (self._table & kernels.STABILISER_MASK))
+        for own, radix in zip(factors[::-1], self._radices[::-1], strict=True):
+            codes, letter = np.divmod(codes, radix)
+            found *= from_operator(own, [len(own)], self.sector.units).real[letter]
+        return found
 
     @cached_property
     def _whole_isometry(self) -> sp.csr_array:

@@ -46,6 +46,7 @@ class Case:
     def __init__(self, lattice, dims, seed, fermions=False, limit=None):
         self.lattice, self.dims, self.fermions = lattice, dims, fermions
         self.random, self.jumps, self.dissipator = np.random.default_rng(seed), [], 0
+        self.loss = 0
         totals = np.indices(dims).sum(axis=0).ravel()
         self.kept = np.flatnonzero(totals <= (limit or np.inf))
 
@@ -85,6 +86,7 @@ class Case:
         each = [qutip.Qobj(self.cut(operator)) for operator in operators]
         for (i, j), rate in np.ndenumerate(np.eye(len(each)) if rates is None else rates):
             if rate:
+                self.loss += rate * (each[j].dag() * each[i]).full()
                 loss = qutip.spre(each[j].dag() * each[i]) + qutip.spost(each[j].dag() * each[i])
                 self.dissipator += rate * (qutip.sprepost(each[i], each[j].dag()) - loss / 2).full()
 

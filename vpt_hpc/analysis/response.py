@@ -10,8 +10,8 @@ import xarray as xr
 from ..errors import InputError
 from ..models.formulas import Estimate
 from ..models.liouvillian import Source
-from ..models.model import Model, select_observables, to_observable
-from ..models.observables import Expectation, Observable
+from ..models.model import Model, as_operator, select_observables, to_operator
+from ..models.observables import Expectation
 from ..problems.response.solve import solve_response
 from ..problems.response.table import ResponseTable
 from ..problems.response.task import Question, prepare_response
@@ -20,7 +20,7 @@ from ..problems.steady.dataset import attributes, state_warnings
 from ..problems.steady.solve import solve
 from ..problems.steady.task import check_result_names, checked_model, prepare
 from ..runtime.driver import Context, handing_over, on_ranks
-from ..runtime.grid import Parameters, check_point_count, make_grid
+from ..runtime.grid import Parameters, make_grid
 from ..runtime.options import make_options
 from ..runtime.result import Result, refuse_clashes, warn
 
@@ -57,7 +57,7 @@ def response(
     """
 
     def ask() -> Questions:
-        drive = _plain(to_observable(model, field, "The field"), "The field")
+        drive = to_operator(model, field, "The field")
         selected = _operators(model, observables)
         traced = [kind.operator.total() for kind in selected.values()]
         is_real = [omega is None and drive.is_real and kind.is_real for kind in selected.values()]
@@ -101,16 +101,10 @@ def spectrum(
     return _answer(model, parameters, ask, omega, progress, comm, solver)
 
 
-def _plain(kind: Observable, label: str) -> Expectation:
-    if not isinstance(kind, Expectation) or kind.factor or kind.offset:
-        raise InputError(f"{label} is not the expectation value of an operator. Give an operator.")
-    return kind
-
-
 def _operators(model: Model, wanted: Any) -> dict[str, Expectation]:
     if wanted is None or not (selected := select_observables(model, wanted)):
         raise InputError('Name at least one operator, as in {"a": operator}.')
-    return {name: _plain(kind, f"Observable {name!r}") for name, kind in selected.items()}
+    return {name: as_operator(kind, f"Observable {name!r}") for name, kind in selected.items()}
 
 
 def _answer(
@@ -134,7 +128,6 @@ def _answer(
             if omega is not None:
                 refuse_clashes(task.grid.values, ["omega"])
                 at = make_grid({"omega": omega}, ["omega"]).coordinates["omega"][1]
-                check_point_count(task.grid.count * at.size)
                 task = replace(task, aim=_STATE_AIM if at.size >= _MANY_FREQUENCIES else 1)
             tasks = [prepare_response(task, replace(q, omega=at), resources) for q in questions]
             check_result_names({n: None for own in names for n in own}, tasks[0].grid)

@@ -16,6 +16,7 @@ from ..models.observables import parameters_of
 from ..parallel import Team
 from ..problems.steady import estimates
 from ..problems.steady.dataset import over_damping, state_warnings
+from ..problems.steady.initial_state import to_vector
 from ..problems.steady.limit import entrywise_limit
 from ..problems.steady.reader import Reader, bound_errors, read_sampled
 from ..problems.steady.refinement import imprecise
@@ -60,7 +61,7 @@ class State:
         with one_blas_thread(), Componentwise(family, task.plan.solver) as solver:
             if given is None:
                 return solver.solve(weights)
-            return entrywise_limit(solver, weights, basis.from_matrix(given))
+            return entrywise_limit(solver, weights, to_vector(basis, given))
 
     def _estimate(self, observable: Any) -> tuple[Estimate, list[str]]:
         kind, point = to_observable(self._model, observable, "The operator"), np.zeros(1, int)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..errors import InputError
 from ..machine import require_matrices
 from ..models.model import Model
 from ..models.observables import Gap, Susceptibility, leaves_of
@@ -16,7 +17,7 @@ from ..problems.response.table import ResponseTable
 from ..problems.response.task import ResponseTask, prepare_response
 from ..problems.steady.dataset import Additions, attributes, to_result
 from ..problems.steady.solve import solve
-from ..problems.steady.task import Task, prepare
+from ..problems.steady.task import Task, checked_model, prepare
 from ..runtime.driver import Context, handing_over, on_ranks
 from ..runtime.grid import Parameters
 from ..runtime.options import Options, make_options
@@ -24,6 +25,7 @@ from ..runtime.plan import Resources
 from ..runtime.result import refuse_clashes, warn
 from . import derived
 from .gaps import COUNTS
+from .periodic import sweep_periodic
 from .slow_modes import SlowModes
 
 
@@ -34,6 +36,7 @@ def sweep(
     observables: Sequence[str] | Mapping[str, Any] | None = None,
     keep_states: bool = False,
     initial_state: Any = None,
+    harmonic: int = 0,
     progress: bool = True,
     comm: Any = None,
     **solver: Any,
@@ -45,7 +48,8 @@ def sweep(
     name, a list, or a function of observables and parameters or of `rho`. Each comes with an
     `_error` that meets `rtol`, or causes an `AccuracyWarning`. So does a point that cannot be
     trusted: it has `converged` false, a `reason`, and NaN for what is undetermined. Where there
-    are several steady states, an `initial_state` selects its long-time limit.
+    are several steady states, an `initial_state` selects its long-time limit. Under a periodic
+    drive, values are means over a period, or the coefficients of exp(−inωt) for a `harmonic` n.
 
     >>> from vpt_hpc import models
     >>> data = sweep(models.xyz((2, 2)), {"Jx": 0.9, "Jy": [0.9, 1.2], "Jz": 1, "gamma": 1})
@@ -55,8 +59,20 @@ def sweep(
 
     def solved(context: Context) -> xr.Dataset:
         with context.world.agreeing():
-            asked = model, parameters, observables, make_options(solver), context.resources
-            planned = prepare_sweep(*asked, keep_vectors=keep_states, initial_state=initial_state)
+            asked, is_periodic = (
+                (model, parameters, observables, make_options(solver)),
+                checked_model(model)._drives,
+            )
+            if harmonic != 0 and not is_periodic:
+                raise InputError("harmonic needs a model with a frequency and harmonics.")
+            if initial_state is not None and is_periodic:
+                raise InputError("initial_state does not apply to a periodic drive. Leave it out.")
+        if is_periodic:
+            return sweep_periodic(*asked, context, harmonic, keep_states)
+        with context.world.agreeing():
+            planned = prepare_sweep(
+                *asked, context.resources, keep_vectors=keep_states, initial_state=initial_state
+            )
             if keep_states:
                 count = (8 + 2 * planned.steady.grid.count) * context.resources.ranks_a_node
                 require_matrices(model._factors, "keep_states", count)

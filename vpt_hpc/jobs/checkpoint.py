@@ -79,7 +79,7 @@ def _damaged(path: Path) -> InputError:
 class Checkpoint(Journal):
     """A journal in a folder. Creating one is collective, and each group writes files of its own.
 
-    Stored anchors are used only if they are in the `basis` of that key.
+    Stored anchors are used only if they are in the `basis` of that key. Without one, none are kept.
     """
 
     def __init__(
@@ -91,7 +91,7 @@ class Checkpoint(Journal):
         is_stopping: Callable[[], bool],
     ) -> None:
         super().__init__(is_stopping)
-        self._folder, self._rank, self._written = folder, world.rank, 0
+        self._folder, self._rank, self._written, self._basis = folder, world.rank, 0, basis
         # Read once, so that every rank sees the same however late it asks.
         found = world.on_first(lambda: self._open(fingerprint, basis))
         self._run, self._stored, self._stored_anchors = found
@@ -182,7 +182,7 @@ class Checkpoint(Journal):
 
     def save_anchor(self, run: Run, sector: Sector, anchor: Anchor) -> None:
         """Each rank writes its own rows into one file, so no rank ever holds a whole vector."""
-        if sector.size < EXPENSIVE_UNKNOWNS:
+        if sector.size < EXPENSIVE_UNKNOWNS or not self._basis:
             return
         team = run.team
         point = anchor.point

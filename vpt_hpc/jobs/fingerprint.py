@@ -6,6 +6,7 @@ Results and checkpoints store it, so a job must keep its fingerprint in later re
 import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
+from itertools import chain
 from math import prod
 from typing import Any
 
@@ -62,10 +63,12 @@ class Fingerprint:
         return is_alike and np.allclose(theirs, self.sums, 0, _NOISE)
 
 
-def fingerprint(task: Task, requested: list[str] | None) -> Fingerprint:
-    """`requested` is the job's list of observables."""
+def fingerprint(
+    task: Task, requested: list[str] | None, analysis: Mapping[str, Any] | None = None
+) -> Fingerprint:
+    """`requested` is the job's list of observables, and `analysis` has any other's settings."""
     digest, outline, sums = hashlib.sha256(), hashlib.sha256(), list[float]()
-    for part in _parts(task, requested):
+    for part in chain(_parts(task, requested), _settings(task, analysis or {})):
         numbers = np.asarray(part)
         # The sum turns −0 into 0.
         is_text = isinstance(part, str)
@@ -95,10 +98,13 @@ def _parts(task: Task, requested: list[str] | None) -> Iterator[Any]:
         ("hamiltonian", model._hamiltonian),
         ("jump", model._jumps),
         ("superoperator", model._superoperators),
+        *((f"harmonic {n}", terms) for n, terms in model._drives.items()),
     ):
         for term in terms:
             yield from (kind, term.coefficient.at(grid.values, grid.count))
             yield from _operator_parts(term.operator)
+    if model._frequency is not None:
+        yield model._frequency.at(grid.values, grid.count)
     yield from (model.dims, *sector.identity())
     if model._fermions or model._max_excitations:
         yield f"fermions={model._fermions} max_excitations={model._max_excitations}"
@@ -114,6 +120,16 @@ def _parts(task: Task, requested: list[str] | None) -> Iterator[Any]:
     for name, value in sorted(asdict(task.options).items()):
         if name == "tol" or (name not in _FREE_TO_CHANGE and value != defaults[name]):
             yield f"{name}={value!r}"
+
+
+def _settings(task: Task, analysis: Mapping[str, Any]) -> Iterator[Any]:
+    for name, settings in analysis.items():
+        yield name
+        for term in task.liouvillian.model._hamiltonian * (name == "mean_field"):
+            for bond in term.operator.bonds or ():  # in a small cluster, no piece may show them
+                yield from (bond.sites, *_arrays(bond.matrix))
+        for key, value in sorted(settings.items()):
+            yield from (key, value if isinstance(value, np.ndarray) else repr(value))
 
 
 def _observable_parts(task: Task, kind: Observable) -> Iterator[Any]:

@@ -13,6 +13,7 @@ from ..problems.derivatives.solve import prepare_derivatives
 from ..problems.steady.task import grid_for
 from ..representations import outline
 from ..runtime.plan import Plan, Resources
+from .analyses import steady_task
 from .job import Job
 
 _CLUSTER_CORES = 64
@@ -32,7 +33,12 @@ def forecast(job: Job, resources: Resources, wrt: Sequence[str] = ()) -> Iterato
     grid = grid_for(job.model, job.parameters, observables)
     axes = " x ".join(f"{size} {name}" for name, size in grid.sizes.items())
     yield "points", f"{grid.count:,} ({axes})" if axes else "1"
-    liouvillian = Liouvillian(job.model, grid.values, grid.count)
+    if job.analysis:
+        yield "note", f"{job.analysis} may need more than the steady states that are planned here."
+    periodic = steady_task(job, resources) if job.model._drives else None
+    liouvillian = (
+        periodic.liouvillian if periodic else Liouvillian(job.model, grid.values, grid.count)
+    )
     yield "full Liouvillian", format_count(job.model._side**2)
     sector, momenta = outline(liouvillian, job.options.symmetry)
     yield "symmetry", sector.symmetry()
@@ -46,6 +52,8 @@ def forecast(job: Job, resources: Resources, wrt: Sequence[str] = ()) -> Iterato
     yield "assuming", f"{nodes:,} node(s) of {node}"
 
     def planned(on: Resources) -> Sweep:
+        if job.analysis:
+            return Sweep(steady_task(job, on), None, None)
         if wrt:
             asked = job.model, job.parameters, wrt, job.observables, job.options, on
             return Sweep(prepare_derivatives(*asked), None, None)

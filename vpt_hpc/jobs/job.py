@@ -5,7 +5,7 @@ import re
 import sys
 import tomllib
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,13 @@ from .model_file import blaming, define_model
 from .text import read_text
 
 MAX_JOB_BYTES = 4 << 20
-_KEYS = "observables", "model", "parameters", "solver"
+_ANALYSES = {
+    "evolve": ("initial_state", "times"),
+    "correlation": ("operators", "times"),
+    "counting": ("weights",),
+    "mean_field": (),
+}
+_KEYS = "observables", "harmonic", "model", "parameters", "solver", *_ANALYSES
 _RANGE_KEYS = "start", "stop", "points"
 
 Table = dict[str, Any]
@@ -30,13 +36,18 @@ Table = dict[str, Any]
 
 @dataclass(frozen=True)
 class Job:
-    """A job file, as read. `sources` has its text and its model file's, by the result's names."""
+    """A job file, as read. `sources` has its text and its model file's, by the result's names.
+
+    Unless it is a sweep of a constant model, `analysis` names a function that takes its `settings`.
+    """
 
     sources: dict[str, str]
     model: Model
     parameters: Any
     observables: Any
     options: Options
+    analysis: str = ""
+    settings: Table = field(default_factory=dict)
 
 
 def read_job(path: Path, world: Team, *, memory: int | None = None) -> Job:
@@ -55,8 +66,36 @@ def read_job(path: Path, world: Team, *, memory: int | None = None) -> Job:
         observables = read_observables(document.get("observables"))
         options = make_options(section(document, "solver"))
         options = replace(options, memory=memory or options.memory)
+        analysis, settings = _read_analysis(document)
     model, sources = read_model(model_table, path, text, world)
-    return Job(sources, model, parameters, observables, options)
+    if "harmonic" in settings and not model._drives:
+        raise InputError("harmonic needs a model with a frequency and harmonics.")
+    analysis = analysis or "sweep" * bool(model._drives)
+    return Job(sources, model, parameters, observables, options, analysis, settings)
+
+
+def _read_analysis(document: Table) -> tuple[str, Table]:
+    asked = [name for name in (*_ANALYSES, "harmonic") if name in document]
+    if len(asked) > 1:
+        raise InputError(f"The job has both {asked[0]} and {asked[1]}. Make a job of each.")
+    if not asked or asked == ["harmonic"]:
+        return "", {name: document[name] for name in asked}
+    name, settings = asked[0], dict(section(document, asked[0]))
+    check_keys(settings, _ANALYSES[name], f"[{name}]", _ANALYSES[name])
+    if name in ("correlation", "counting") and "observables" in document:
+        raise InputError(f"A job with [{name}] has no observables. Leave them out.")
+    if "times" in settings:
+        settings |= read_parameters({"times": settings["times"]})
+    if "operators" in settings:
+        each = settings["operators"].values() if isinstance(settings["operators"], dict) else [0]
+        if not all(isinstance(own, list) and set(map(type, own)) == {str} for own in each):
+            raise InputError(
+                "operators must name three of the model's observables for each correlation, as in "
+                'operators = { G1 = ["a_dag", "a", ""] }.'
+            )
+        named = settings["operators"].items()
+        settings["operators"] = {key: [entry or None for entry in own] for key, own in named}
+    return name, settings
 
 
 def read_model(table: Table, job: Path, text: str, world: Team) -> tuple[Model, dict[str, str]]:

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..parallel import Team
 from ..runtime.driver import Context, handing_over
 from ..runtime.plan import Resources
+from .analyses import analyse, steady_task
 from .checkpoint import Checkpoint, can_resume, discard, folder_of
 from .files import claimed
 from .fingerprint import Fingerprint, fingerprint
@@ -50,15 +51,34 @@ def run_job(
         with checkpoint.stoppable():
             return evaluate(sweep, replace(context, journal=checkpoint))
 
-    first = planned(replace(resources, may_start_again=True)).steady
-    identity = world.on_first(lambda: fingerprint(first, job.observables))
+    def analysed(context: Context) -> xr.Dataset:
+        checkpoint = Checkpoint(folder, identity, "", world, is_stopping)
+        _say(
+            world,
+            f"Running {job.analysis} at {first.grid.count:,} point(s), on {world.size} rank(s).",
+        )
+        try:
+            with checkpoint.stoppable():
+                return analyse(job, replace(context, journal=checkpoint))
+        finally:
+            if world.rank == 0 and not can_resume(folder, identity):
+                discard(folder)  # it is empty
+
+    if job.analysis:
+        with world.agreeing():
+            first = steady_task(job, resources)
+    else:
+        first = planned(replace(resources, may_start_again=True)).steady
+    asked = {job.analysis: job.settings} if job.analysis else {}
+    identity = world.on_first(lambda: fingerprint(first, job.observables, asked))
     folder = world.on_first(lambda: _checkpoint_folder(path, output))
     with claimed(output, world):
         data = world.on_first(lambda: _finished(output, folder, identity, overwrite))
         if data is not None:
             _say(world, f"{output} already holds this job's result. --overwrite solves it again.")
         else:
-            data = handing_over(Context(world, resources, True), solved)
+            context = Context(world, resources, True)
+            data = analysed(context) if job.analysis else handing_over(context, solved)
             data.attrs |= job.sources | identity.stored
             world.on_first(lambda: write_result(data, output))
             world.on_first(lambda: discard(folder))

@@ -33,7 +33,8 @@ class Coefficient:
             raise InputError(
                 f"{label} must be (coefficient, operator), the coefficient a number, a name or a "
                 "function of parameters. QuTiP's time-dependent [operator, function] has no "
-                "steady state: move to a frame in which the term is constant."
+                "steady state: move to a frame in which the term is constant, or give a periodic "
+                "one as the model's frequency and harmonics."
             )
         elif not np.isfinite(complex(source)):  # type: ignore[call-overload]
             raise InputError(f"{label} has the coefficient {source}. It must be finite.")

@@ -16,7 +16,7 @@ from symmetry import lattice as geometry
 from symmetry.local import on_ascending_sites, widened
 
 from ..errors import InputError, TooLargeError
-from .operators import MAX_PIECE, SiteOperator, to_matrix
+from .operators import MAX_PIECE, Bond, SiteOperator, to_matrix
 from .rates import channels_of
 
 MAX_SITES = 1000
@@ -170,7 +170,15 @@ class Lattice:
 
     def on_bonds(self, *operators: Any, weights: Sequence[complex] | None = None) -> SiteOperator:
         """Σ w Aᵢ Bⱼ over the bonds (i, j), or the same for one two-site matrix."""
-        return self._place(self.bonds, operators, weights)
+        found, own = self._place(self.bonds, operators, weights), self._geometry
+        if weights is not None or not own.leaving or len(set(self._dims)) > 1 or own.fermions:
+            return replace(found, bonds=None)
+        matrix = self._product([to_matrix(factor, "The lattice operator") for factor in operators])
+        if matrix.shape[0] != self._dims[0] ** 2:
+            raise InputError(f"These matrices do not fit two sites of {self._dims[0]} levels.")
+        ends = (own.staying, False), (own.leaving, True)
+        bonds = tuple(Bond(pair, matrix, leaves) for pairs, leaves in ends for pair in pairs)
+        return replace(found, bonds=bonds, loose=())
 
     def fourier(self, k: float | Sequence[float], *operators: Any) -> SiteOperator:
         """Aₖ = Σⱼ exp(−ik·rⱼ) Aⱼ/√N, or for two operators the product A₋ₖBₖ.

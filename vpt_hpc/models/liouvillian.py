@@ -1,7 +1,7 @@
 """A model at many points as one affine family, L = Σ_k w_k L_k, still in Hilbert space."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -15,7 +15,7 @@ from symmetry.local import LocalSum, Piece, combine, largest, mapped
 from ..errors import InputError
 from .coefficients import Values
 from .ladders import drains
-from .model import Model, Term
+from .model import Model, Term, require_constant
 from .operators import HERMITIAN, SiteOperator
 from .superoperators import level_decays
 
@@ -28,7 +28,8 @@ class LindbladTerm:
     """A term with a weight at each point: −i[H, ρ] for the sum of `pieces`, or D[J]ρ for each.
 
     With `channels`, each J is a row of that times the pieces. A term that `is_superoperator` has
-    its matrix as its one piece. Those of one derivative have the same `when`.
+    its matrix as its one piece. Those of one derivative have the same `when`. A jump that has no
+    loss is JρJ† alone, and one of a periodic drive has a `harmonic`.
     """
 
     label: str
@@ -38,6 +39,8 @@ class LindbladTerm:
     channels: np.ndarray | None = None
     is_superoperator: bool = False
     when: str = ""
+    has_loss: bool = True
+    harmonic: int = 0
 
     def jumps(self) -> list[LocalSum]:
         if self.channels is None:
@@ -56,26 +59,39 @@ class LindbladTerm:
 
 @dataclass(frozen=True)
 class Source:
-    """The map ρ ↦ left × Aρ + right × ρA."""
+    """The map ρ ↦ left × Aρ + right × ρA or, with a `partner` B, ρ ↦ left × AρB."""
 
     operator: SiteOperator
     left: complex
     right: complex
+    partner: SiteOperator | None = None
+
+    @property
+    def operators(self) -> list[LocalSum]:
+        return [own.total() for own in (self.operator, self.partner) if own is not None]
+
+    @property
+    def sides(self) -> list[tuple[complex, LocalSum | None, LocalSum | None]]:
+        """Its terms, each a factor with the operators before and after ρ."""
+        own, partner = (*self.operators, None)[:2]
+        return [term for term in ((self.left, own, partner), (self.right, None, own)) if term[0]]
 
 
 class Family(ABC):
     """Σ_k weights[..., k] L_k, where L_k = Σ_t mixing[k, t] terms[t].
 
-    A representation may keep what it makes of the L_k in `memo`.
+    A representation may keep what it makes of the L_k in `memo`. If it is periodic in time, a
+    state has harmonics up to the `highest`.
     """
 
     weights: np.ndarray
     mixing: np.ndarray
+    highest = 0
 
     def __init__(self, terms: list[LindbladTerm], dims: tuple[int, ...]) -> None:
         self.terms, self.dims = terms, dims
         self.memo: dict[Any, Any] = {}
-        self._factor(_affine_span)
+        self._factor(affine_span)
 
     @abstractmethod
     def _factor(self, span: Span) -> None: ...
@@ -118,6 +134,8 @@ class Liouvillian(Family):
     """
 
     def __init__(self, model: Model, values: Values, count: int) -> None:
+        if not self.highest:
+            require_constant(model)
         self.model, damping = model, np.zeros(count)
         coefficients = [term.coefficient.at(values, count) for term in model._hamiltonian]
         all_rates = [_rates(term, values, count) for term in model._jumps]
@@ -167,18 +185,11 @@ def lindblad_terms(
     """
     terms, remainders = [], []
     for term, coefficient in zip(model._hamiltonian, coefficients, strict=True):
-        total = term.operator.total() if coefficient.any() else {}
-        real = dict(mapped(lambda matrix: (matrix + matrix.conj().T) / 2, total.items()))
-        imaginary = dict(mapped(lambda matrix: (matrix - matrix.conj().T) / 2j, total.items()))
-        sizes = dict(mapped(largest, total.items()))
-        for part, turned in ((real, coefficient), (imaginary, 1j * coefficient)):
-            own = dict(mapped(largest, part.items()))
-            if part := {s: m for s, m in part.items() if own[s] > HERMITIAN * sizes[s]}:
-                terms.append(
-                    LindbladTerm(term.label + when, False, (*part.items(),), turned.real, when=when)
-                )
-                if np.abs(turned.imag).max() > HERMITIAN * np.abs(turned).max():
-                    remainders.append((term.label + when, part, turned))
+        for part, turned in hermitian_parts(term, coefficient):
+            label = term.label + when
+            terms.append(LindbladTerm(label, False, (*part.items(),), turned.real, when=when))
+            if np.abs(turned.imag).max() > HERMITIAN * np.abs(turned).max():
+                remainders.append((label, part, turned))
     if labels := _uncancelled(remainders, tolerance):
         remedy = "Add the conjugate term, and describe losses as jumps"
         remedy = "Give a term and its conjugate the same parameter" if when else remedy
@@ -188,6 +199,18 @@ def lindblad_terms(
         kind = operator.channels, not is_jump, when
         terms.append(LindbladTerm(term.label + when, is_jump, operator.pieces, rate, *kind))
     return [t for t in terms if t.weights.any() and not all(_is_scalar(m) for _, m in t.pieces)]
+
+
+def hermitian_parts(term: Term, coefficient: np.ndarray) -> Iterator[tuple[LocalSum, np.ndarray]]:
+    """The term as a sum of Hermitian operators, with complex coefficients."""
+    total = term.operator.total() if coefficient.any() else {}
+    real = dict(mapped(lambda matrix: (matrix + matrix.conj().T) / 2, total.items()))
+    imaginary = dict(mapped(lambda matrix: (matrix - matrix.conj().T) / 2j, total.items()))
+    sizes = dict(mapped(largest, total.items()))
+    for part, turned in ((real, coefficient), (imaginary, 1j * coefficient)):
+        own = dict(mapped(largest, part.items()))
+        if part := {s: m for s, m in part.items() if own[s] > HERMITIAN * sizes[s]}:
+            yield part, turned
 
 
 def _is_scalar(matrix: sp.csr_array) -> bool:
@@ -237,7 +260,7 @@ def _slowest(decays: np.ndarray) -> float:
     return float(decays[decays >= decays.max() / len(decays)].min())
 
 
-def _affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Factor `columns` as weights @ mixing, where weights is a 1 and a few of the columns.
 
     Picking columns, rather than rotating them, keeps each direction as sparse as a term.
@@ -266,7 +289,7 @@ def _affine_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _proportional_span(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Like `_affine_span`, but no column is a sum of others: a tiny rate is never 1 − f."""
+    """Like `affine_span`, but no column is a sum of others: a tiny rate is never 1 − f."""
     kept, mixing = [np.ones(len(columns))], np.zeros((1 + columns.shape[1], columns.shape[1]))
     for index, column in enumerate(columns.T):
         peak = np.abs(column).argmax()

@@ -51,7 +51,8 @@ class Model:
     `observables` names operators, functions and lists, so that sweeps and jobs can ask for them.
     `dims` lists the tensor factors of plain arrays; QuTiP objects bring their own.
     `superoperators` are further terms of dρ/dt, with real coefficients. Each must keep the trace
-    and Hermiticity, and need not be completely positive.
+    and Hermiticity, and need not be completely positive. `harmonics` maps each n to terms V, and
+    adds V exp(−inωt) and its adjoint to the Hamiltonian. The `frequency` ω is a coefficient.
     """
 
     def __init__(
@@ -62,11 +63,16 @@ class Model:
         observables: Mapping[str, Any] | None = None,
         dims: Sequence[int] | None = None,
         superoperators: Any = (),
+        frequency: Any = None,
+        harmonics: Mapping[int, Any] | None = None,
     ) -> None:
         self._hamiltonian = _terms(hamiltonian, "Hamiltonian term")
         self._jumps = _terms(jumps, "Jump")
         self._superoperators = _terms(superoperators, "Superoperator", to_superoperator)
-        self._terms = terms = self._hamiltonian + self._jumps + self._superoperators
+        self._drives = _drives(harmonics, frequency)
+        self._frequency = None if frequency is None else Coefficient(frequency, "The frequency")
+        drives = [term for own in self._drives.values() for term in own]
+        self._terms = terms = self._hamiltonian + self._jumps + self._superoperators + drives
         if not terms:
             raise InputError("The model is empty. Give it a Hamiltonian and jumps.")
         self._first = terms[0]
@@ -81,12 +87,13 @@ class Model:
                     "separate jumps, or make the whole sum one channel with .collective()."
                 )
         self._fermions, self._max_excitations = self._first.operator.statistics
-        for term in self._hamiltonian:
+        for term in self._hamiltonian + drives:
             _check_hamiltonian(term)
         self._side = count_at_most(self._site_dims, self._max_excitations)
         self._factors = self._modes if self._max_excitations is None else (self._side,)
         self._space = next(filter(None, (term.operator.space for term in terms)), None)
-        names = (name for term in terms for name in term.coefficient.parameters)
+        coefficients = filter(None, [*(term.coefficient for term in terms), self._frequency])
+        names = (name for coefficient in coefficients for name in coefficient.parameters)
         self._coefficient_parameters = tuple(dict.fromkeys(names))
         self._named = dict(OF_ANY_MODEL)
         if not isinstance(observables, Mapping | None):
@@ -159,6 +166,18 @@ def _terms(
     return terms
 
 
+def _drives(harmonics: Any, frequency: Any) -> dict[int, list[Term]]:
+    if harmonics is None and frequency is None:
+        return {}
+    is_valid = isinstance(harmonics, Mapping) and harmonics and frequency is not None
+    if not is_valid or not all(isinstance(n, Integral) and int(n) > 0 for n in harmonics):
+        raise InputError(
+            'A periodic drive needs both frequency="omega" and harmonics={1: [("F", V)]}, whose '
+            "keys are whole numbers from 1. The adjoint of each term is added for you."
+        )
+    return {int(n): _terms(own, f"Harmonic {n}, term") for n, own in harmonics.items()}
+
+
 def _is_pair(term: Any) -> bool:
     """Tell (coefficient, operator) from a 2×2 matrix in nested lists, and from two terms."""
     if not isinstance(term, list | tuple) or len(term) != 2 or isinstance(term[0], list | tuple):
@@ -205,9 +224,27 @@ def to_observable(model: Model, value: Any, label: str) -> Observable:
     return kind
 
 
+def to_operator(model: Model, value: Any, label: str) -> Expectation:
+    return as_operator(to_observable(model, value, label), label)
+
+
+def as_operator(kind: Observable, label: str) -> Expectation:
+    if not isinstance(kind, Expectation) or kind.factor or kind.offset:
+        raise InputError(f"{label} is not the expectation value of an operator. Give an operator.")
+    return kind
+
+
 def _refuse_derived(kind: Observable, label: str) -> None:
     if any(isinstance(leaf, Derived) for leaf in leaves_of([kind])):
         raise InputError(f"{label} takes more than a steady state. Only sweep computes it.")
+
+
+def require_constant(model: Model) -> None:
+    if model._drives:
+        raise InputError(
+            "This model has a periodic drive, to which only sweep applies. For anything else, "
+            "move to a frame in which the drive is constant."
+        )
 
 
 def needed_parameters(model: Model, observables: Iterable[Observable] = ()) -> tuple[str, ...]:

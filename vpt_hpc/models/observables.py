@@ -20,15 +20,19 @@ _MAX_DENSE = 2048
 
 @dataclass(frozen=True, eq=False)
 class Expectation:
-    """offset + factor × Tr(Oρ), where the factor may depend on parameters."""
+    """offset + factor × Tr(Oρ), where the factor may depend on parameters.
+
+    Under a periodic drive, ρ is the coefficient of exp(−inωt) for the `harmonic` n.
+    """
 
     operator: SiteOperator
     factor: Coefficient | None = None
     offset: float = 0.0
+    harmonic: int = 0
 
     @cached_property
     def is_real(self) -> bool:
-        return self.factor is None and _all(is_hermitian, self.operator)
+        return self.factor is None and not self.harmonic and _all(is_hermitian, self.operator)
 
     @cached_property
     def is_nonnegative(self) -> bool:
@@ -76,6 +80,11 @@ class Entropy:
 @dataclass(frozen=True)
 class LeastEigenvalue:
     """That of ρ, which is watched where the model need not keep it positive."""
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """The norm of a periodic state's last harmonics, which is watched."""
 
 
 @dataclass(frozen=True, eq=False)

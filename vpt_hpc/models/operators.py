@@ -1,11 +1,12 @@
 """Operators as users give them: QuTiP objects, arrays, sparse matrices, or sums over a lattice."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from math import prod
 from numbers import Integral, Number
 from operator import mul
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,7 +23,10 @@ MAX_PIECE, _MAX_TERMS = 1 << 22, 4_000_000
 def to_matrix(operator: Any, label: str, is_super: bool = False) -> sp.csr_array:
     """A finite square matrix. `label` names the operator in errors."""
     if hasattr(operator, "isconstant") or (callable(operator) and not is_qobj(operator)):
-        raise InputError(f"{label} is time-dependent. Move to a frame in which it is constant.")
+        raise InputError(
+            f"{label} is time-dependent. Move to a frame in which it is constant, or give a "
+            "periodic drive as the model's frequency and harmonics."
+        )
     if is_qobj(operator):
         if operator.issuper and not is_super:
             raise InputError(f"{label} is a superoperator. List it in a model's superoperators.")
@@ -64,6 +68,14 @@ def on_mode(matrix: sp.sparray, mode: int, modes: tuple[int, ...]) -> sp.csr_arr
     return sp.csr_array(sp.kron(sp.kron(before, matrix), after, "csr"))
 
 
+class Bond(NamedTuple):
+    """A term on two sites, in their order. If it `leaves`, the second is in another cluster."""
+
+    sites: tuple[int, int]
+    matrix: sp.csr_array
+    leaves: bool
+
+
 @dataclass(frozen=True, eq=False)
 class SiteOperator:
     """Matrices on a few sites each. In a Hamiltonian they add up; as jumps each is a channel.
@@ -71,6 +83,9 @@ class SiteOperator:
     If there are `channels`, each of its rows has the pieces' amplitudes in one instead. An ordinary
     matrix is the case of one site and no lattice. `modes` are its tensor factors, if they are
     known, and `space` is QuTiP's description of a space that is no such product.
+
+    On the infinite lattice it is its `bonds` and its `loose` pieces, by default all. The bonds are
+    None if weights or a product have hidden them.
     """
 
     pieces: tuple[Piece, ...]
@@ -81,6 +96,8 @@ class SiteOperator:
     space: Any = None
     channels: np.ndarray | None = None
     is_correlated: bool = False
+    bonds: tuple[Bond, ...] | None = ()
+    loose: tuple[Piece, ...] | None = None
 
     __array_ufunc__ = None  # so that NumPy scalars defer to __rmul__
 
@@ -105,17 +122,31 @@ class SiteOperator:
 
     def dag(self) -> "SiteOperator":
         """The adjoint, or that of each channel."""
-        pieces = mapped(lambda matrix: sp.csr_array(matrix.conj().T), self.pieces)
         channels = None if self.channels is None else self.channels.conj()
-        return replace(self, pieces=tuple(pieces), channels=channels)
+        return replace(self._mapped(lambda m: sp.csr_array(m.conj().T)), channels=channels)
+
+    def _mapped(self, function: Callable[[sp.csr_array], sp.csr_array]) -> "SiteOperator":
+        pieces, loose = tuple(mapped(function, self.pieces)), self.loose
+        matrices = mapped(function, (bond[:2] for bond in self.bonds or ()))
+        each = zip(self.bonds or (), matrices, strict=True)
+        bonds = self.bonds and tuple(bond._replace(matrix=own) for bond, (_, own) in each)
+        return replace(
+            self, pieces=pieces, bonds=bonds, loose=loose and (*mapped(function, loose),)
+        )
+
+    @property
+    def unbonded(self) -> tuple[Piece, ...]:
+        return self.pieces if self.loose is None else self.loose
 
     def collective(self) -> "SiteOperator":
         """The same operator, which as a jump is one channel: the whole sum."""
         pieces = tuple(self.total().items())
         return replace(self, pieces=pieces, is_sum=False, channels=np.ones((1, len(pieces))))
 
-    def _of(self, local: LocalSum) -> "SiteOperator":
-        return replace(self, pieces=tuple(local.items()), is_sum=len(local) > 1, channels=None)
+    def _of(self, local: LocalSum, *others: "SiteOperator") -> "SiteOperator":
+        bonds = () if all(own.bonds == () for own in (self, *others)) else None
+        own = replace(self, pieces=tuple(local.items()), bonds=bonds, loose=None)
+        return replace(own, is_sum=len(local) > 1, channels=None)
 
     def _check_partner(self, other: Any, verb: str) -> None:
         if not isinstance(other, SiteOperator):
@@ -133,7 +164,10 @@ class SiteOperator:
             return self._shifted(other) if other else self  # Python's sum starts from 0
         self._check_partner(other, "added to")
         assert isinstance(other, SiteOperator)
-        return replace(self, pieces=self.pieces + other.pieces, is_sum=True, channels=None)
+        found = replace(self, pieces=self.pieces + other.pieces, is_sum=True, channels=None)
+        if self.bonds is None or other.bonds is None:
+            return replace(found, bonds=None, loose=None)
+        return replace(found, bonds=self.bonds + other.bonds, loose=self.unbonded + other.unbonded)
 
     __radd__ = __add__
 
@@ -155,7 +189,7 @@ class SiteOperator:
     def __mul__(self, other: "SiteOperator | complex") -> "SiteOperator":
         if not isinstance(other, SiteOperator) and isinstance(other, Number):
             factor = _finite(other)
-            return replace(self, pieces=tuple(mapped(lambda m: factor * m, self.pieces)))
+            return self._mapped(lambda matrix: factor * matrix)
         self._check_partner(other, "multiplied by")
         assert isinstance(other, SiteOperator)
         sides = self.total(), other.total()
@@ -165,7 +199,7 @@ class SiteOperator:
                 f"This product has over {_MAX_TERMS:,} terms, or one with over {MAX_PIECE:,} "
                 "levels. Use fewer factors. On identical sites, one term stands for all like it."
             )
-        found = self._of(multiply(*sides, self.dims, self.statistics[0]))
+        found = self._of(multiply(*sides, self.dims, self.statistics[0]), other)
         return found if self.channels is None or other.channels is None else found.collective()
 
     __rmul__ = __matmul__ = __mul__
@@ -179,6 +213,11 @@ class SiteOperator:
         if not isinstance(divisor, Number) or not divisor:
             raise InputError("An operator can only be divided by a number other than zero.")
         return self * (1 / divisor)
+
+
+def identity_like(operator: SiteOperator) -> SiteOperator:
+    one = sp.eye_array(operator.dims[0], format="csr")
+    return SiteOperator((((0,), one),), operator.dims, operator.lattice)
 
 
 def _finite(number: Any) -> Any:

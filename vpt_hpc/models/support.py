@@ -36,7 +36,9 @@ def vanishing(
 def _is_plain_to_see(liouvillian: Liouvillian) -> bool:
     """Whether the pieces show all transitions, in a space that is worth listing."""
     terms, states = liouvillian.terms, prod(liouvillian.dims)
-    if any(term.is_superoperator or term.channels is not None for term in terms):
+    if liouvillian.highest or any(
+        term.is_superoperator or term.channels is not None for term in terms
+    ):
         return False
     return states <= _MAX_STATES and liouvillian.model._side == states
 

@@ -18,10 +18,12 @@ from symmetry.constraints import ListedStates
 from symmetry.local import LocalSum
 from symmetry.states import States
 
+from ..models.extended import by_harmonic
 from ..models.liouvillian import Family, Liouvillian
 from . import hilbert
 from .blocks.sector import BlockSector, in_blocks
 from .emitters.sector import EmitterSector, emitter_sector, symmetric_sectors
+from .harmonics import PeriodicSector
 from .orbits.blocks import momentum_sectors
 from .orbits.sector import OrbitSector, steady_sector, with_charges
 from .orbits.symmetries import fits_orbits, is_auto
@@ -47,6 +49,11 @@ def steady_forms(
     """
     liouvillian, uses_charges = families[0], uses_charges and is_auto(symmetry)
     assert isinstance(liouvillian, Liouvillian)
+    if liouvillian.highest:
+        parts = list(by_harmonic(liouvillian).values())
+        inner = steady_forms(parts, symmetry, fields, uses_charges).sparse
+        periodic: Any = PeriodicSector(inner, liouvillian.highest)
+        return Forms(periodic, lambda: periodic)
     if is_auto(symmetry) and (emitters := emitter_sector(families, fields, uses_charges)):
         return sector_forms(emitters)
     strings = steady_sector(liouvillian.model, symmetry, *families)

@@ -133,6 +133,9 @@ class Basis(Protocol):
     def from_matrix(self, matrix: np.ndarray) -> np.ndarray:
         """The part of a Hermitian operator that lies in the steady state's sector."""
 
+    def from_product(self, states: Sequence[np.ndarray]) -> np.ndarray:
+        """The same for a density matrix on each site, whose product has the sector's symmetry."""
+
     def mode(self, value: complex, vector: np.ndarray) -> tuple[complex, np.ndarray]:
         """The eigenvalue and unit operator of this sector that a complex eigenpair stands for."""
 

@@ -41,6 +41,16 @@ class Grid:
         values = {name: column[points] for name, column in self.values.items()}
         return Grid(values, {"point": len(points)}, {})
 
+    def extended(self, name: str, values: np.ndarray) -> "Grid":
+        """With one more parameter, which is the last axis unless it is one number."""
+        check_point_count(self.count * values.size)
+        return Grid(
+            {own: np.repeat(column, values.size) for own, column in self.values.items()}
+            | {name: np.tile(values, self.count)},
+            self.sizes | ({name: values.size} if values.ndim else {}),
+            self.coordinates | {name: ((name,) * values.ndim, values)},
+        )
+
     def describe(self, point: int) -> str:
         settings = (f"{name} = {column[point]:g}" for name, column in self.values.items())
         return ", ".join(settings) or "the only point"

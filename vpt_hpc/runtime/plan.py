@@ -126,6 +126,8 @@ def choose(
         obstacle = "A pc_ option of PETSC_OPTIONS needs a matrix"
     if any(term.is_superoperator for term in family.terms):
         obstacle = "A superoperator has no no-jump part"
+    if family.highest:
+        obstacle = "A periodic drive has no no-jump solver"
     if options.linear == "no_jump" and obstacle:
         raise InputError(f'{obstacle}. Use linear = "ilu".')
     is_open = options.linear == "auto" and not obstacle
@@ -166,7 +168,7 @@ def _seconds(ranks: int, choice: Choice) -> float:
     """Roughly, and without the reduced solves, which any form has."""
     _, costs, work, plan = choice
     anchors = work.points if plan.method == "pointwise" else min(work.points, 12**work.directions)
-    each = costs.seconds(plan.linear)
+    each = costs.seconds(plan.linear) * (1 if plan.is_direct else work.repeats)
     if plan.linear == "ilu":  # block Jacobi takes 2.5 times the iterations on eight ranks
         each *= (ranks / plan.groups) ** 0.44
     if plan.is_direct:  # the series of one anchor is worth a few iterative ones
@@ -254,7 +256,7 @@ def _solvers_to_try(costs: Costs, work: Workload, options: Options) -> list[str]
     if options.linear != "auto":
         return [options.linear]
     # The series of one LU anchor is worth a few iterative anchors, each cheaper than a cold solve.
-    is_cheap = costs.seconds("lu") < max(0.01, 2 * costs.seconds("ilu"))
+    is_cheap = costs.seconds("lu") < max(0.01, 2 * work.repeats * costs.seconds("ilu"))
     return ["lu", "ilu"] if is_cheap and engine().has_lu else ["ilu"]
 
 

@@ -29,6 +29,7 @@ class Workload:
     Each rank holds `point_bytes` a point and `rank_bytes` more. One rank of each group also needs
     `group_bytes`, and `spread_bytes` are divided among all. A point has some `right_sides`, or an
     answer and its `derivatives`, which are made of `partial_terms`. `remedy` leads a refusal's own.
+    One factorisation would serve `repeats` iterative solves.
     """
 
     points: int
@@ -39,6 +40,7 @@ class Workload:
     group_bytes: float = 0
     spread_bytes: float = 0
     right_sides: int = 1
+    repeats: int = 1
     derivatives: int = 0
     partial_terms: int = 0
     may_be_banded: bool = False

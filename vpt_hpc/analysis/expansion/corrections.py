@@ -9,7 +9,7 @@ import scipy.linalg
 
 from ...errors import InputError, SolveError, unknown_name
 from ...linalg.operator import Operator
-from ...models.model import Model, needed_parameters
+from ...models.model import Model, needed_parameters, require_constant
 from ...problems.steady.problem import SteadyProblem
 from ...problems.steady.task import grid_for, prepare
 from ...runtime.driver import Context, running
@@ -30,6 +30,7 @@ class Neighbourhood:
         self, model: Model, point: Any, vary: Any, options: Options, resources: Resources
     ) -> None:
         grid = grid_for(model, point, {})
+        require_constant(model)
         if grid.sizes:
             raise InputError("expand takes one number for each parameter. Evaluate it on a grid.")
         centre = {name: float(column[0]) for name, column in grid.values.items()}

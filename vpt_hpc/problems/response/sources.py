@@ -1,10 +1,11 @@
 """The right sides of a response, made from steady states, and what is read off it."""
 
+from dataclasses import replace
+
 import numpy as np
-import scipy.sparse as sp
 
 from ...models.liouvillian import Source
-from ...models.operators import SiteOperator
+from ...models.operators import identity_like
 from ...parallel import Team
 from ...representations.protocol import Basis
 from ...variational.error_control import EPS
@@ -19,11 +20,11 @@ class Sources:
     """The maps to Sρ − Tr(Sρ)ρ for each S of a question, in this rank's rows of a basis."""
 
     def __init__(self, question: Question, basis: Basis, steady: Basis, team: Team) -> None:
-        self._team, rows, dims = team, team.share(basis.sector.size), steady.sector.dims
+        self._team, rows = team, team.share(basis.sector.size)
         self._matrices = [basis.source(source, steady, rows) for source in question.sources]
-        self._usual, self._means = np.array(list(map(_usual_size, question.sources))), []
+        self._usual, self._means = np.array(list(map(usual_size, question.sources))), []
         if basis.sector.has_trace:
-            one = SiteOperator((((0,), sp.eye_array(dims[0], format="csr")),), dims)
+            one = identity_like(question.sources[0].operator)
             self._identities = [basis.source(Source(one, z, 0), steady, rows) for z in (1, 1j)]
             for source in question.sources:
                 mean = steady.functional(source.operator.total(), range(steady.sector.size))
@@ -65,8 +66,10 @@ class Sources:
         return found - self._times_means(changes, vector) - self._times_means(vector, changes)
 
 
-def _usual_size(source: Source) -> float:
+def usual_size(source: Source) -> float:
     """The root mean square of ‖Sρ‖ over operators of unit norm, term by term."""
+    if source.partner is not None:
+        return usual_size(replace(source, partner=None)) * usual_size(Source(source.partner, 0, 1))
     left, right, square = source.left, source.right, 0.0
     for matrix in source.operator.total().values():
         mean_square = np.linalg.norm(matrix.data) ** 2 / matrix.shape[0]

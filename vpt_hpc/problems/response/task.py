@@ -59,13 +59,7 @@ class ResponseTask:
 
 def prepare_response(steady: Task, question: Question, resources: Resources) -> ResponseTask:
     omega, grid, count = question.omega, steady.grid, len(question.sources)
-    if omega is not None:
-        grid = Grid(
-            {name: np.repeat(column, omega.size) for name, column in grid.values.items()}
-            | {"omega": np.tile(omega, grid.count)},
-            grid.sizes | ({"omega": omega.size} if omega.ndim else {}),
-            grid.coordinates | {"omega": (("omega",) * omega.ndim, omega)},
-        )
+    grid = grid if omega is None else grid.extended("omega", omega)
     sector = steady.sector.reached_by(question.sources, omega is not None)
     work = Workload(
         grid.count,

@@ -8,6 +8,7 @@ from ...runtime.table import Cause, Stage
 from ...variational import condition
 from ...variational.scaling import Componentwise, Sampled
 from . import reasons
+from .initial_state import InitialState, to_vector
 from .reader import Reader
 from .table import StateTable
 
@@ -16,7 +17,7 @@ STEP_RATE = 1e-4
 _MAX_STEPS, _MAX_ENTRYWISE_STEPS = 500, 40
 
 
-def relax(reader: Reader, table: StateTable, initial_state: np.ndarray, run: Run) -> None:
+def relax(reader: Reader, table: StateTable, initial_state: InitialState, run: Run) -> None:
     """Where the steady state is not unique, take the one that the initial state leads to."""
     liouvillian, team = reader.task.liouvillian, run.team
     several = (p for p, why in table.reasons.items() if why.cause is Cause.SEVERAL_STATES)
@@ -25,7 +26,7 @@ def relax(reader: Reader, table: StateTable, initial_state: np.ndarray, run: Run
         return
     with reader.basis.operator(liouvillian, team, shift=1, is_bordered=False) as operator:
         solver = run.solver(operator)
-        start = reader.basis.from_matrix(initial_state)[operator.rows.start : operator.rows.stop]
+        start = to_vector(reader.basis, initial_state)[operator.rows.start : operator.rows.stop]
         for point in points:
             run.heartbeat()
             found = long_time_limit(solver, liouvillian.weights[point], start)

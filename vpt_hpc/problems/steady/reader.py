@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from symmetry.local import mapped
 
 from ...models.formulas import of_state
-from ...models.observables import Entropy, LeastEigenvalue, Purity
+from ...models.observables import Entropy, LeastEigenvalue, Purity, Truncation
 from ...parallel import Team
 from ...representations.protocol import Basis
 from ...runtime.table import Stage
@@ -45,7 +45,9 @@ class Reader:
         self._group, self._team = team, Team() if is_whole else team
         rows = self._team.share(size := basis.sector.size)
         self.functionals = task.readout.functionals(basis, rows)
-        signed = [kind for kind in task.readout.columns if not kind.is_nonnegative]
+        signed = [
+            kind for kind in task.readout.columns if not (kind.is_nonnegative or kind.harmonic)
+        ]
         terms = {
             kind: {s: m for s, m in kind.operator.total().items() if len(s) <= _MAX_SUPPORT}
             for kind in signed
@@ -153,6 +155,10 @@ class Reader:
                 continue
             if isinstance(kind, LeastEigenvalue):
                 found.append([np.linalg.eigvalsh(whole())[0], 1])
+                continue
+            if isinstance(kind, Truncation):
+                last = 2 * max(task.liouvillian.model._drives) / (1 + 2 * task.liouvillian.highest)
+                found.append([np.linalg.norm(vector[-round(last * len(vector)) :]), 1])
                 continue
             if isinstance(kind, Purity):
                 weights = self.basis.frobenius_weights()

@@ -16,6 +16,7 @@ from ...models.observables import (
     OfMatrix,
     Purity,
     StateFunction,
+    Truncation,
     leaves_of,
     walk,
 )
@@ -42,7 +43,8 @@ class Readout:
         self.spectral: dict[Any, slice] = {}
         functions: list[Any] = [kind for kind in self.measured if isinstance(kind, OfMatrix)]
         functions += [k for k in self.measured if isinstance(k, Purity) and not sector.is_isometric]
-        for kind in functions + [LeastEigenvalue()] * bool(model._superoperators):
+        functions += [LeastEigenvalue()] * bool(model._superoperators)
+        for kind in functions + [Truncation()] * bool(model._drives):
             start = self.spectral_count
             self.spectral_count += 2 if isinstance(kind, StateFunction) else 1
             self.spectral[kind] = slice(start, self.spectral_count)
@@ -63,7 +65,8 @@ class Readout:
     def functionals(self, basis: Basis, rows: range) -> np.ndarray:
         columns = [basis.traces(rows)[0]]
         for expectation in self._expectations:
-            column = basis.functional(expectation.operator.total(), rows)
+            harmonic = [expectation.harmonic] * bool(expectation.harmonic)
+            column = basis.functional(expectation.operator.total(), rows, *harmonic)
             columns += [column.real.copy()] if expectation.is_real else [column.real, column.imag]
         return np.array(columns).T
 

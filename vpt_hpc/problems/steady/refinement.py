@@ -21,6 +21,7 @@ from ...variational.covering import Covering
 from ...variational.scaling import Componentwise, Sampled
 from ...variational.series import series_size
 from . import estimates
+from .initial_state import to_vector
 from .limit import entrywise_limit
 from .reader import Reader, read_sampled
 from .scaled import ScaledProblem, Scaling
@@ -196,7 +197,7 @@ class Refinement:
         trace = self.basis.traces()[0]
         weights, reader = task.liouvillian.weights[0], self._reader.at(task)
         if task.initial_state is not None and point not in table.reasons:
-            state = entrywise_limit(solver, weights, self.basis.from_matrix(task.initial_state))
+            state = entrywise_limit(solver, weights, to_vector(self.basis, task.initial_state))
             found = read_sampled(reader, task.table(), state) if state else None
             return self._finish(point, state, found)
         starts = trace / (trace @ trace), np.random.default_rng(0).standard_normal(len(trace))

@@ -1,6 +1,6 @@
 """A sweep that has been checked and planned. Nothing large is allocated until it runs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,7 +35,7 @@ from ...runtime.options import Options
 from ...runtime.plan import Plan, Resources, choose
 from ...runtime.result import RESERVED_NAMES, refuse_clashes
 from ...runtime.workload import Workload
-from .initial_state import checked_state, lies_in
+from .initial_state import InitialState, Product, checked_state, lies_in
 from .readout import Readout
 from .uniqueness import hides_steady_states
 
@@ -59,7 +59,7 @@ class Task:
     plan: Plan
     keeps_vectors: bool
     holds_states: bool
-    initial_state: np.ndarray | None
+    initial_state: InitialState | None
     aim: float = 1.0
 
     @cached_property
@@ -108,14 +108,20 @@ def prepare(
     initial_state: Any = None,
     may_be_banded: bool = False,
     fields: Sequence[LocalSum] = (),
+    family: Callable[..., Liouvillian] = Liouvillian,
+    vectors: int = 0,
+    **work_besides: Any,
 ) -> Task:
-    """Check every input and make the plan, for a response to the `fields`. Not collective."""
+    """Check every input and make the plan, for a response to the `fields`. Not collective.
+
+    An analysis may have its own `family`, hold more `vectors`, and set more of the `Workload`.
+    """
     selected = select_observables(checked_model(model), observables, derived=True)
     grid = grid_for(model, parameters, selected)
     for name in wrt:
         if name not in grid.values:
             raise unknown_name("parameter", name, grid.values)
-    liouvillian = Liouvillian(model, grid.values, grid.count)
+    liouvillian = family(model, grid.values, grid.count)
     partials = Partials(liouvillian, grid.values, wrt) if wrt else None
     # A derivative has only the symmetry that ∂L shares with L.
     families = [liouvillian, *filter(None, [partials])]
@@ -136,7 +142,9 @@ def prepare(
             grid.count,
             liouvillian.directions,
             # The matrices of ∂L count as vectors.
-            readout.count + bool(wrt) * (int(1.5 * costs.nonzeros / costs.unknowns) + 6 * kinds),
+            vectors
+            + readout.count
+            + bool(wrt) * (int(1.5 * costs.nonzeros / costs.unknowns) + 6 * kinds),
             200 + kinds * (64 * readout.count + 16 * sector.size * keep_vectors),
             group_bytes=_require_matrices_for(selected, model, costs),
             spread_bytes=16 * sector.size * grid.count * hold_states,
@@ -144,6 +152,7 @@ def prepare(
             partial_terms=terms,
             may_be_banded=may_be_banded and initial_state is None and not hold_states,
             takes_spectra=any(isinstance(kind, Entropy) for kind in readout.spectral),
+            **work_besides,
         )
 
     # Whoever gives an initial state expects degenerate points, and only a full solve sees them all.
@@ -160,12 +169,13 @@ def _forms(
 ) -> Forms:
     """With the symmetry that an initial `state` has too, and that hides no second steady state."""
     liouvillian, model = families[0], families[0].model
+    families = families + [state] * isinstance(state, Product)
     # An initial state may have coherences between charges, and keep them.
     forms = steady_forms(families, options.symmetry, fields, uses_charges=state is None)
     is_cut = forms.sparse.size < model._side**2 or options.linear == "no_jump"
     if is_auto(options.symmetry) and is_cut and hides_steady_states(liouvillian, grid):
         return steady_forms(families, "none", fields)
-    if state is None or lies_in(forms.sparse, state):
+    if not isinstance(state, np.ndarray) or lies_in(forms.sparse, state):
         return forms
     if not is_auto(options.symmetry):
         raise InputError('initial_state breaks the symmetry asked for. Use symmetry = "auto".')

@@ -14,7 +14,7 @@ _DENSE_ROWS = 1600
 def hides_steady_states(liouvillian: Liouvillian, grid: Grid) -> bool:
     """Whether a small model has several steady states at a check point, in whichever sectors."""
     is_sure = liouvillian.surely_unique | (liouvillian.damping == 0)
-    size = liouvillian.model._side**2
+    size = liouvillian.model._side**2 * (1 + 2 * liouvillian.highest)
     if is_sure.all() or size > _DENSE_ROWS:
         return False
     whole = steady_forms([liouvillian], "none").sparse.basis

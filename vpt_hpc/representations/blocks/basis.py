@@ -1,13 +1,13 @@
 """The entries of a sector's blocks as a basis: its operators, functionals and matrices."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from symmetry.local import LocalSum, Sites
+from symmetry.local import LocalSum, Sites, adjoint
 
 from ...linalg.blocks.layout import overlaps
 from ...linalg.blocks.terms import Recipe, Sandwich
@@ -42,7 +42,12 @@ class BlockBasis(BlockOperators):
         # Moving a piece by g multiplies its part in this sector by the character.
         phases = None if ours.characters is None else ours.characters.conj()
         found: list[Sandwich] = []
-        for sites, matrix in ours.orbits.summed(source.operator.total().items(), phases):
+        if source.partner is not None and all(source.operators):
+            A, B = source.operator.total(), adjoint(source.partner.total())
+            sides = ours.reduction(A, theirs, beside=B), ours.reduction(B, theirs, beside=A)
+            found += sandwiches(sides, ends, targets, every, np.array(source.left))
+        pieces = source.operator.total().items() if source.partner is None else ()
+        for sites, matrix in ours.orbits.summed(pieces, phases):
             one = ours.reduction({sites: sp.eye_array(matrix.shape[0], format="csr")}, theirs)
             for factor, is_left in (source.left, True), (source.right, False):
                 if factor:
@@ -131,5 +136,11 @@ class BlockBasis(BlockOperators):
         return matrices.partial_trace(self.structure, blocks, sites)
 
     def from_matrix(self, matrix: np.ndarray) -> np.ndarray:
-        blocks = matrices.projected(self.structure, matrix)
-        return np.concatenate([(block.real + block.imag).ravel() for block in blocks])
+        return _packed(matrices.projected(self.structure, matrix))
+
+    def from_product(self, states: Sequence[np.ndarray]) -> np.ndarray:
+        return _packed(matrices.of_product(self.structure, states))
+
+
+def _packed(blocks: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([(block.real + block.imag).ravel() for block in blocks])

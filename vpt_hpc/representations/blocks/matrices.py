@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...linalg.blocks.layout import Blocks
 from .recipe import Structure
@@ -79,3 +80,27 @@ def projected(structure: Structure, matrix: np.ndarray) -> Iterator[np.ndarray]:
             @ columns[:, n * right.size : (n + 1) * right.size]
             for n in range(left.partners)
         ) / np.sqrt(left.partners)
+
+
+def of_product(structure: Structure, factors: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+    """The same for a density matrix on each site. No matrix on the whole system is formed."""
+    states, every = structure.orbits.states, np.arange(structure.orbits.states.count)
+    digits = states.digits(every)
+    is_pure = all(abs(np.vdot(own, own) - 1) < 1e-14 for own in factors)
+    kets = (own[:, (n := own.diagonal().argmax())] / np.sqrt(own[n, n]) for own in factors)
+    ket = np.prod([own[levels] for own, levels in zip(kets, digits.T, strict=True)], axis=0)
+    for part, _ in structure.components:
+        isometries = part.isometries(every).tocsc()
+        found = np.zeros((part.size, part.size), complex)
+        # A symmetric operator is the same on all partners, so the first stands for them.
+        first = isometries[:, : part.size]
+        if is_pure:
+            amplitudes = first.conj().T @ ket
+            found += np.outer(amplitudes, amplitudes.conj())
+        step = max(1, _ENTRIES_AT_A_TIME // states.count)
+        for start in () if is_pure else range(0, part.size, step):
+            image = first[:, start : start + step].toarray().astype(complex)
+            for site, own in enumerate(factors):
+                image = states.matrix({(site,): sp.csr_array(own)}) @ image
+            found[:, start : start + step] = first.conj().T @ image
+        yield np.sqrt(part.partners) * found

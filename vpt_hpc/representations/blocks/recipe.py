@@ -40,10 +40,19 @@ class Structure:
         return found
 
     def reduction(
-        self, local: LocalSum, source: "Structure | None" = None, is_loss: bool = False
+        self,
+        local: LocalSum,
+        source: "Structure | None" = None,
+        is_loss: bool = False,
+        beside: LocalSum | None = None,
     ) -> Reduction:
-        """That of an operator A, or of A†A, into this sector from itself or from a `source`."""
+        """That of an operator A, or of A†A, into this sector from itself or from a `source`.
+
+        It uses only the symmetry that an operator `beside` it has too.
+        """
         source, members = source or self, self.orbits.keeping(local)
+        if beside is not None:
+            members = np.intersect1d(members, self.orbits.keeping(beside))
         if self.characters is not None:
             members = members[np.abs(self.characters[members] - 1) < 1e-12]
         theirs = source.orbits.group.find(self.orbits.group.elements[members])
@@ -122,12 +131,14 @@ def decay_rates(family: Family) -> np.ndarray:
 
 def recipe(structure: Structure, family: Family) -> Recipe:
     orbits, kinds = structure.orbits, list[tuple[list[LocalSum], np.ndarray]]()
+    losses: list[tuple[Reduction, np.ndarray]] = []
     for term, weights in zip(family.terms, family.mixing.T, strict=True):
-        if term.channels is not None:
-            kinds.append((term.jumps(), weights))
-        elif term.is_jump:
-            kinds += [([dict([jump])], n * weights) for jump, n in orbits.channels(term.pieces)]
-    losses = [(structure.reduction(jump, is_loss=True), w) for own, w in kinds for jump in own]
+        own = [(term.jumps(), weights)] if term.channels is not None else []
+        if term.is_jump and not own:
+            own = [([dict([jump])], n * weights) for jump, n in orbits.channels(term.pieces)]
+        kinds += own
+        if term.has_loss:
+            losses += [(structure.reduction(j, is_loss=True), w) for some, w in own for j in some]
     energies = list(map(structure.reductions, hilbert.hamiltonians(family)))
 
     def generators(own: Component) -> list[sp.csr_array]:

@@ -113,12 +113,9 @@ class BlockSector:
 
     def reached_by(self, sources: Sequence[Source], is_complex: bool) -> "BlockSector":
         own = self.structure.orbits
-        each = (
-            (s, found) for s in sources for found in hilbert.links(own.states, s.operator.total())
-        )
-        pairs = self._charges.fed(
-            ((found, s.left != 0, s.right != 0) for s, found in each), list(self._pairs)
-        )
+        sides = (both for source in sources for _, *both in source.sides)
+        links = ([o if o is None else hilbert.links(own.states, o) for o in both] for both in sides)
+        pairs = self._charges.fed(links, list(self._pairs))
         strings = self._strings.reached_by(sources, True) if len(self.dims) > 1 else self._strings
         elements = unflipped(strings.strings.group)
         is_shared = own.group.find(elements) >= 0

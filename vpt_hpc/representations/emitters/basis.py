@@ -114,9 +114,10 @@ class EmitterBasis(BlockOperators):
 
     def source(self, source: Source, steady: Basis, rows: range) -> sp.csr_array:
         assert isinstance(steady, EmitterBasis)
-        own, one = self._space.operator(source.operator.total()), self._identity
-        sides = (source.left * own, one), (source.right * one, own.conj().T)
-        each = (self._outer(left, right, steady) for left, right in sides)
+        each = []
+        for factor, *both in source.sides:
+            left, right = (self._identity if o is None else self._space.operator(o) for o in both)
+            each.append(self._outer(factor * left, right.conj().T, steady))
         *places, values = map(np.concatenate, zip(*each, strict=True))
         shape = len(self.rows), len(steady.rows)
         found = sp.csr_array((values, tuple(places)), shape) @ steady._unpacking
@@ -176,6 +177,10 @@ class EmitterBasis(BlockOperators):
         entries = np.sum([own.T @ matrix @ own for own, _ in paths], axis=0)[
             self.rows, self.columns
         ]
+        return entries.real + entries.imag
+
+    def from_product(self, states: Sequence[np.ndarray]) -> np.ndarray:
+        entries = self._space.product(states)[self.rows, self.columns]
         return entries.real + entries.imag
 
 

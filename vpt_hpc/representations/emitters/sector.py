@@ -131,11 +131,9 @@ class EmitterSector:
         return replace(self, is_assembled=False)
 
     def reached_by(self, sources: Sequence[Source], is_complex: bool) -> "EmitterSector":
-        operators = (self.space.operator(source.operator.total()).nonzero() for source in sources)
-        sides = [
-            (own, s.left != 0, s.right != 0) for own, s in zip(operators, sources, strict=True)
-        ]
-        pairs = self.charges.fed(sides, list(map(tuple, self.pairs.tolist())))
+        sides, mean = (both for source in sources for _, *both in source.sides), self.space.operator
+        links = ([o if o is None else [mean(o).nonzero()] for o in both] for both in sides)
+        pairs = self.charges.fed(links, list(map(tuple, self.pairs.tolist())))
         return replace(self, pairs=np.array(pairs), is_hermitian=False)
 
     @cached_property

@@ -56,15 +56,20 @@ def _dissipators(
     for term, weights in zip(family.terms, family.mixing.T, strict=True):
         if term.channels is not None and all(_is_symmetric(space, j, dims) for j in term.jumps()):
             for jump in map(space.operator, term.jumps()):
-                yield [(jump, jump)], jump.conj().T @ jump, weights
+                yield [(jump, jump)], term.has_loss * jump.conj().T @ jump, weights
         elif term.is_jump:
             for left, right, rate in _pairs(term):
                 sites, key = joined(left, right, dims)
-                own = pairs.setdefault((key, space.kinds(sites)), [left, right, sites, 0])
+                own = pairs.setdefault(
+                    (term.has_loss, key, space.kinds(sites)), [left, right, sites, 0]
+                )
                 own[3] = own[3] + rate * weights
-    for left, right, sites, weights in pairs.values():
+    for (has_loss, *_), (left, right, sites, weights) in pairs.items():
         first, second = (widened(piece, sites, dims, False) for piece in (left, right))
-        kraus, loss = space.kraus(space.kinds(sites), first), {sites: second.conj().T @ first}
+        kraus, loss = (
+            space.kraus(space.kinds(sites), first),
+            {sites: second.conj().T @ first} if has_loss else {},
+        )
         others = kraus if left is right else space.kraus(space.kinds(sites), second)
         yield list(zip(kraus, others, strict=True)), space.operator(loss), weights.real
         if weights.imag.any():

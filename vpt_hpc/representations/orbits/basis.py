@@ -131,6 +131,9 @@ class OrbitBasis:
     def from_matrix(self, matrix: np.ndarray) -> np.ndarray:
         return self.orbits.from_operator(matrix).real
 
+    def from_product(self, states: Sequence[np.ndarray]) -> np.ndarray:
+        return self.orbits.from_product(states)
+
     def mode(self, value: complex, vector: np.ndarray) -> tuple[complex, np.ndarray]:
         value, own = own_mode(value, *map(self._form.on_orbits, (vector, vector.conj())))
         return value, self.orbits.to_operator(own)

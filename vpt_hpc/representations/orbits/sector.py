@@ -116,7 +116,7 @@ class OrbitSector:
             maps = map(superoperators.of_source, sources)
             entries = (matrix.data for local in maps for matrix in local.values())
             is_complex = any(np.abs(e.imag).max() > 1e-14 * np.abs(e).max() for e in entries)
-        reached = reached_sector(self.strings, [source.operator.total() for source in sources])
+        reached = reached_sector(self.strings, [source.operators for source in sources])
         return OrbitSector(reached, doubled=is_complex, unmodelled=self.unmodelled)
 
     @cached_property

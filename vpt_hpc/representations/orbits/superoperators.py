@@ -1,6 +1,7 @@
 """A family's terms as local superoperators on strings, and the costs of their sparse blocks."""
 
 from collections.abc import Callable, Iterable
+from itertools import product
 from math import prod
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from symmetry import basis
-from symmetry.local import LocalSum, Sites, combine, mapped
+from symmetry.local import LocalSum, Sites, combine, joined, mapped, widened
 
 from ...machine import require_memory
 from ...models.liouvillian import Family, LindbladTerm, Source
@@ -38,14 +39,23 @@ def of_term(term: LindbladTerm, dims: tuple[int, ...], units: bool = False) -> L
         entries = matrix.shape[0] * (matrix.shape[0] + matrix.nnz) + term.is_jump * matrix.nnz**2
         remedy = "Use fewer levels, or describe it as a lattice."
         require_memory(200 * entries, f"The superoperator of {term.label}", remedy)
-    return _summed(basis.dissipator if term.is_jump else basis.commutator, term.pieces, dims, units)
+    jump = basis.dissipator if term.has_loss else basis.gain
+    return _summed(jump if term.is_jump else basis.commutator, term.pieces, dims, units)
 
 
 def of_source(source: Source, units: bool = False) -> LocalSum:
     def make(matrix: sp.csr_array, dims: list[int], units: bool) -> sp.csr_array:
         return basis.two_sided(source.left * matrix, source.right * matrix, dims, units)
 
-    return _summed(make, source.operator.total().items(), source.operator.dims, units)
+    if source.partner is None:
+        return _summed(make, source.operator.total().items(), source.operator.dims, units)
+    dims, parts = source.operator.dims, []
+    for pair in product(*(own.items() for own in source.operators)):
+        sites = joined(pair[0], pair[1], dims)[0]
+        left, right = (widened(piece, sites, dims, False) for piece in pair)
+        own = basis.sandwich(left, right, [dims[site] for site in sites], units)
+        parts.append((source.left, {sites: own}))
+    return combine(parts, units)
 
 
 def _summed(
