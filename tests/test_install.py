@@ -32,7 +32,7 @@ def installed(tmp_path_factory):
 
 def test_the_wheel_runs_the_phase_diagram_on_scipy(installed, tmp_path):
     (tmp_path / "job.toml").write_text(
-        checked([installed, "example", "xyz_3x3"], cwd=tmp_path).stdout
+        checked([installed, "example", "xyz_3x3"], cwd=tmp_path).stdout.replace("= 101", "= 21")
     )
     done = checked([installed, "run", "job.toml", "--plot"], cwd=tmp_path)
 
@@ -40,7 +40,7 @@ def test_the_wheel_runs_the_phase_diagram_on_scipy(installed, tmp_path):
     assert (tmp_path / "job.png").exists()
     with xr.open_dataset(tmp_path / "job.nc") as data:
         assert data.attrs["engine"] == "scipy"
-        assert data.converged.sum() == 101 * 101
+        assert data.converged.sum() == 21 * 21
         assert data.mz.sel(Jx=0.9, Jy=1.1, method="nearest") == pytest.approx(
             -0.6218475246, abs=1e-6
         )

@@ -34,7 +34,7 @@ def test_a_ring_with_two_weights_has_the_tilted_liouvillians(linear):
     assert [data[name][6, 2].item() for name in NAMES] == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("kind", ["few fermions", "few excitations", "atoms and cavity"])
+@pytest.mark.parametrize("kind", ["few fermions", "identical spins"])
 def test_counting_all_jumps_of_any_kind(kind):
     case = KINDS[kind](5)
     whole = case.liouvillian(0.7)

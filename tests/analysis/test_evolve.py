@@ -103,8 +103,20 @@ def test_an_undamped_qubit_oscillates_and_is_flagged_when_that_never_ends():
     model = vpt.Model([X], observables={"z": Z})
     data = vpt.evolve(model, initial_state=[0], times=[1, 500])
     assert data.z.values == pytest.approx(np.cos(2 * data.time.values), abs=1e-6)
-    with pytest.warns(vpt.AccuracyWarning):
-        vpt.evolve(model, initial_state=[0], times=[1e15])
+    with pytest.warns(vpt.AccuracyWarning, match="1 of 2 points are not solved. At time = 1e"):
+        data = vpt.evolve(model, initial_state=[0], times=[1, 1e15])
+    assert data.z.values == pytest.approx([np.cos(2), np.nan], nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("levels", "frequency"), [(2, 1e3), (2, 1e8), (9, 1e7), (24, 1e3), (24, 1e4)]
+)
+def test_a_fast_oscillation_is_within_its_error(levels, frequency):
+    a, times = qutip.destroy(levels), np.arange(4.0)
+    model = vpt.Model([frequency * a.dag() * a], [a], observables={"x": a + a.dag()})
+    data = vpt.evolve(model, initial_state=np.pad([0.6, 0.8], (0, levels - 2)), times=times)
+    misses = np.abs(data.x - 0.96 * np.exp(-times / 2) * np.cos(frequency * times))
+    assert (misses <= 3 * data.x_error + 1e-15).all() and data.x_error.max() < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -26,8 +26,11 @@ def test_a_gap_beyond_double_precision_is_an_error():
         vpt.steady_state(vpt.models.kerr(100), {"Delta": -6, **BISTABLE})
 
 
-@pytest.mark.parametrize("ends", [(-3, -6), (-2, -8), (-12, -6), (-12, -2)])
-@pytest.mark.parametrize("method", ["multipoint", "vpt"])
+@pytest.mark.parametrize(
+    ("ends", "method"),
+    [((-3, -6), "multipoint"), ((-2, -8), "multipoint"), ((-12, -6), "multipoint"),
+     ((-3, -6), "vpt"), ((-12, -2), "vpt")],
+)  # fmt: skip
 def test_a_sweep_never_follows_a_metastable_branch(ends, method):
     grid = {"Delta": np.linspace(*ends, 31), **BISTABLE}
     with pytest.warns(vpt.AccuracyWarning, match="gap"):

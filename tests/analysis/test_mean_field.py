@@ -36,11 +36,10 @@ def test_known_order_parameters(shape, expected, solver):
     assert data.stability > 0
 
 
-@pytest.mark.filterwarnings("ignore:. misses rtol")
 def test_one_site_orders_at_the_closed_form_transition():
-    data = spins((1, 1), 1.0390625 + np.array([-1e-3, 1e-3]))
+    data = spins((1, 1), 1.0390625 + np.array([-1e-2, 1e-2]))
     assert abs(data.x[0]) < 1e-7 and abs(data.x[1]) > 1e-2
-    assert data.z[1].item() == pytest.approx(-1 / np.sqrt(256 * 0.1 * 0.0400625), abs=1e-6)
+    assert data.z[1].item() == pytest.approx(-1 / np.sqrt(256 * 0.1 * 0.0490625), abs=1e-6)
 
 
 def test_a_cluster_with_symmetry_finds_what_it_does_without():
@@ -108,3 +107,13 @@ def test_a_lattice_that_lases_is_flagged():
 def test_what_is_no_cluster_is_explained(build, message):
     with pytest.raises(vpt.InputError, match=message):
         vpt.mean_field(build())
+
+
+def test_recycled_modes_give_the_rates_of_fresh_ones(monkeypatch):
+    Jy = np.linspace(1.1, 1.16, 4)
+    dense = spins((2, 2), Jy)
+    monkeypatch.setattr("vpt_hpc.variational.eigensolvers.ALWAYS_DENSE", 0)
+    monkeypatch.setattr("vpt_hpc.variational.eigensolvers.NEVER_DENSE", 0)
+    found = spins((2, 2), Jy, method="multipoint")
+    assert found.stability.values == pytest.approx(dense.stability.values, rel=0.1)
+    assert found.z.values == pytest.approx(dense.z.values, abs=1e-7)

@@ -22,15 +22,14 @@ def harmonics_by_qutip(H, drives, omega, jumps, observable):
     return np.fft.ifft(found.expect[0][:-1])
 
 
-@pytest.mark.parametrize("solver", [{}, {"method": "multipoint"}])
-def test_a_strongly_driven_qubit_has_qutips_harmonics(solver):
+def test_a_strongly_driven_qubit_has_qutips_harmonics():
     drives = {1: [(lambda F: F * np.exp(0.3j), X)], 2: [0.4 * LOWER]}
     model = vpt.Model([Z / 2], [(0.3, LOWER)], frequency="omega", harmonics=drives)
     grid, asked = {"F": np.linspace(0, 2, 11), "omega": [0.8, 1.3]}, {"o": LOWER + Z}
     drives = [(1, 1.6 * np.exp(0.3j) * X), (2, 0.4 * LOWER)]
     expected = harmonics_by_qutip(Z / 2, drives, 0.8, [np.sqrt(0.3) * LOWER], LOWER + Z)
-    for harmonic in 0, 1, -3:
-        data = vpt.sweep(model, grid, observables=asked, harmonic=harmonic, **solver)
+    for harmonic, method in (0, "auto"), (1, "multipoint"), (-3, "auto"):
+        data = vpt.sweep(model, grid, observables=asked, harmonic=harmonic, method=method)
         assert data.o[8, 0].item() == pytest.approx(expected[harmonic], abs=1e-7)
         assert 10 < data.harmonics < 50
 
@@ -63,6 +62,13 @@ def test_a_modulated_cavity_has_bessel_sidebands(F):
     data = vpt.sweep(model, {"Delta": Delta, "omega": 1.5}, observables={"n": a.dag() * a})
     lines = jv(orders, 4 / 1.5) ** 2 / ((Delta[:, None] + 1.5 * orders) ** 2 + 0.25)
     assert data.n.values == pytest.approx(F**2 * lines.sum(axis=1), rel=1e-4, abs=0)
+
+
+def test_a_narrow_seven_photon_resonance_is_not_missed():
+    # The value is from a direct solve with 40 harmonics.
+    drive = {"frequency": 0.14309019907145776, "harmonics": {1: [0.02 * X]}}
+    model = vpt.Model([Z / 2], [(1e-8, LOWER)], observables={"n": LOWER.dag() * LOWER}, **drive)
+    assert vpt.sweep(model, {}).n.item() == pytest.approx(1.01601e-3, rel=1e-4)
 
 
 DRIVEN = vpt.Model([Z], [LOWER], frequency="omega", harmonics={1: [X]}, observables={"x": X})

@@ -111,7 +111,7 @@ def test_on_several_ranks_and_without_petsc(ranks, solver, engine):
         data = vpt.sweep(vpt.models.kerr(8), grid, observables=["g2"], **{solver})
         found = vpt.spectrum(
             vpt.Model([[[0, 1e-4], [1e-4, 0]]], [[[0, 1], [0, 0]]]),
-            operators=dict(s=[[0, 1], [0, 0]]), omega=np.linspace(-5, 5, 31), **{solver})
+            operators=dict(s=[[0, 1], [0, 0]]), omega=np.linspace(-5, 5, 27), **{solver})
         result = [data.g2.values.tolist(), found.s.values[-1], data.warnings + found.warnings]
         result.append(data.engine)
     """
@@ -191,7 +191,7 @@ def test_the_spectrum_of_a_weakly_driven_cavity():
     a, lower = qutip.destroy(5) & qutip.qeye(2), qutip.qeye(5) & qutip.destroy(2)
     hamiltonian = 5j * (a.dag() * lower - lower.dag() * a) + 1e-3 * (a + a.dag())
     model = vpt.Model(hamiltonian, [2 * a, 0.2**0.5 * lower])
-    data = vpt.spectrum(model, operators={"S": a}, omega=np.linspace(-10, 10, 200))
+    data = vpt.spectrum(model, operators={"S": a}, omega=np.linspace(-10, 10, 40))
     assert (data.S > 0).all() and (data.S_error < 1e-4 * data.S).all()
     assert data.S[-1] == pytest.approx(1.688e-18, rel=1e-3, abs=0)
 

@@ -14,6 +14,7 @@ from launch import ROOT
 import vpt_hpc as vpt
 from vpt_hpc.cli import main
 from vpt_hpc.jobs.result import read_result
+from vpt_hpc.problems.steady.table import StateTable
 
 X, Y, Z, LOWER, C = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.sigmam(), qutip.destroy(2)
 N = C.dag() * C
@@ -122,3 +123,10 @@ def test_free_chains_as_jobs_have_their_closed_forms(name, sites, quantity, clos
         assert main(["run", str(path), "-o", str(tmp_path / "job.nc")]) == 0
     data = read_result(tmp_path / "job.nc")
     assert data[quantity][:, 0].values == pytest.approx(closed_form(data).values, rel=1e-6)
+
+
+def test_stored_rows_with_the_purity_as_a_norm_are_read():
+    stored, table = StateTable(2, 1, 0, 0), StateTable(2, 1, 1, 0)
+    stored.norm[:] = 0.5, 1
+    table.update(stored.rows(np.arange(2)))
+    assert table.spectral[:, 0, 0].tolist() == [0.25, 1]

@@ -29,7 +29,7 @@ def expected():
 )
 def test_every_layout_gives_every_rank_the_same_answer(ranks, group, groups, expected):
     code = f"""
-        result, grid["Jx"] = [], grid["Jx"][:3]
+        result, grid["Jx"] = [], grid["Jx"][:{6 // ranks}]
         for linear, method in [("lu", "multipoint"), ("ilu", "multipoint"), ("lu", "vpt")]:
             data = vpt.sweep(model, grid, linear=linear, method=method, ranks_per_group={group})
             result.append([data.mz.values.tolist(), data.attrs["groups"], data.ranks])
@@ -37,7 +37,7 @@ def test_every_layout_gives_every_rank_the_same_answer(ranks, group, groups, exp
     first, *others = result_on_each_rank(script(code), ranks)
     assert all(other == first for other in others)
     for mz, *layout in first:
-        assert np.array(mz) == pytest.approx(expected[:3], abs=1e-7)
+        assert np.array(mz) == pytest.approx(expected[: 6 // ranks], abs=1e-7)
         assert layout == [groups, ranks]
 
 

@@ -187,7 +187,9 @@ def _solve(
                     Stage.OPEN,
                 )
                 if len(run.team.broadcast(imprecise(task, table, row))):
-                    store(row, search.polished(found), Stage.AT_ROUNDING)
+                    # A value that drowns in rounding may pass for zero, but not inside a function.
+                    stage = Stage.GIVEN_UP if task.readout.inputs else Stage.AT_ROUNDING
+                    store(row, search.polished(found), stage)
             except SolveError as error:
                 table.reasons[int(point)], table.errors[point] = Reason(str(error)), np.nan
                 rates[point] = np.nan

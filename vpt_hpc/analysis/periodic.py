@@ -143,6 +143,13 @@ def _more(model: Model, highest: int) -> int:
     return highest + step * max(1, highest // (4 * step))
 
 
+def _strengths(task: Task) -> np.ndarray:
+    """The size of the drive at each point, in the Liouvillian's unit."""
+    drives = (term for term in task.liouvillian.terms if term.harmonic)
+    sizes = (np.abs(term.weights) * sum(largest(m) for _, m in term.pieces) for term in drives)
+    return sum(sizes, np.zeros(task.grid.count)) / task.liouvillian.unit
+
+
 def _truncated(
     task: Task, table: StateTable, earlier: Any, margin: float
 ) -> tuple[np.ndarray, Any]:
@@ -166,7 +173,14 @@ def _truncated(
     table.errors[:] = np.where(doubts > 3 * noise, errors + doubts, errors)
     ratios = estimates.ratios(task, table, every, margin * estimates.usual_shares(task))
     is_short = ((ratios > 1) & (doubts > 3 * noise)).any(axis=1)
-    with np.errstate(invalid="ignore"):  # flagged points have no errors
+    with np.errstate(all="ignore"):  # flagged points have no errors
         own = table.state_errors(task.liouvillian.damping, every)
-        is_short |= tails - own > margin * AMPLIFICATION * task.options.tol
+        is_short |= tails - own > (limit := margin * AMPLIFICATION * task.options.tol)
+        # The first harmonic that is left out may be on a resonance as narrow as the gap.
+        fed = (
+            tails
+            * _strengths(task)
+            * np.fmax(table.sensitivities[:, 0], 1 / task.liouvillian.damping)
+        )
+        is_short |= fed**2 > _MARGIN * limit
     return np.flatnonzero(is_short & ~table.flagged), (values, errors)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import Any
 
@@ -89,16 +89,18 @@ class Evolution(ABC):
             )
             for point in self.points:
                 run.is_own[rows := point * len(self._times) + self._order] = True
+                propagator = Propagator(solver, self.liouvillian.weights[point], traces, self._tol)
+                table.residual[rows] = np.nan
                 try:
-                    propagator = Propagator(
-                        solver, self.liouvillian.weights[point], traces, self._tol
-                    )
                     self._follow(propagator, solver, *self.start(point), rows, read)
-                    if self.team.broadcast(self.is_short(rows)):
-                        table.stage[rows] = self._refine(point, rows)
                 except SolveError as error:
-                    table.reasons |= dict.fromkeys(rows.tolist(), Reason(str(error)))
-                    table.errors[rows] = np.nan
+                    late = rows[np.isnan(table.residual[rows])]
+                    table.reasons |= dict.fromkeys(late.tolist(), Reason(str(error)))
+                reached = rows[~np.isnan(table.residual[rows])]
+                if len(reached) and self.team.broadcast(self.is_short(reached)):
+                    table.stage[reached] = Stage.GIVEN_UP
+                    with suppress(SolveError):  # what it leaves has its errors
+                        table.stage[reached] = self._refine(point, reached)
                 table.anchor[rows] = True
                 table.finish(rows)
                 run.heartbeat()
@@ -115,7 +117,7 @@ class Evolution(ABC):
     ) -> np.ndarray:
         """Returns a bound on each of this rank's entries over all times."""
         envelope, worst = np.zeros(len(solver.operator.rows)), error
-        for window in propagator.windows(start, error, self._times):
+        for window in propagator.windows(start, error, self._times[: len(rows)]):
             if len(window.times):
                 read(rows[window.times], window)
                 worst = max(worst, window.errors.max())

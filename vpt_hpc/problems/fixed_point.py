@@ -183,7 +183,7 @@ class SelfConsistency:
             fields, state = found
             feedback = self._kicks(state), couplings @ self._functionals.T
             operator = Linearised(self._operator, self._at(fields), *feedback)
-            mode = self.stability.leading(operator, damping, must_survey)
+            mode = self.stability.leading(operator, state, damping, must_survey)
             if mode.eigenvalue.real < MARGINAL * damping:
                 return self._judged(fields, state, -mode.eigenvalue.real)
             parts = np.column_stack([mode.vector.real, mode.vector.imag])

@@ -12,7 +12,7 @@ from ..variational.ritz import RitzPair, leading_pair
 
 MARGINAL, _ROUGH = 1e-7, 1e-2
 """Beside the damping: a growth rate that counts, and the residual of a mode that is far from it."""
-_KEPT, _FILTERS, _MARGIN = 40, 3, 10
+_KEPT, _FILTERS, _MARGIN, _NEAR = 40, 3, 10, 0.1
 _ONE = np.ones(1)
 
 
@@ -56,15 +56,30 @@ class Stability:
     def __init__(self, solver: Solver, trace: np.ndarray) -> None:
         self._solver, self._trace = solver, trace / solver.operator.team.norms(trace)
         self._kept, self.has_missed = np.zeros((len(trace), 0)), False
+        self._state, self._growth = np.zeros(len(trace)), 0.0
 
-    def leading(self, operator: Linearised, damping: float, must_survey: bool) -> RitzPair:
+    def leading(
+        self, operator: Linearised, state: np.ndarray, damping: float, must_survey: bool
+    ) -> RitzPair:
         solver = copy(self._solver)  # for its counts and heartbeat
         solver.operator = operator
         search = SlowestDecay(solver, self._trace)
         if search.prefers_dense(_ONE, damping):
             return search.dense(_ONE, damping, np.inf, _ROUGH)
-        recycled = self._recycled(search, damping) if self._kept.size else None
-        if recycled and not must_survey:
+        # Earlier modes say nothing of another fixed point, and a jump in the rate shows a lost one.
+        change, size = operator.team.broadcast(
+            operator.team.norms(np.c_[state - self._state, state])
+        )
+        recycled, self._state = (
+            self._recycled(search, damping) if change < _NEAR * size else None,
+            state.copy(),
+        )
+        if (
+            recycled
+            and not must_survey
+            and abs(recycled.eigenvalue.real - self._growth) < -_NEAR * self._growth
+        ):
+            self._growth = recycled.eigenvalue.real
             return recycled
         found, vectors = search.leading_modes(_ONE, damping, _ROUGH * damping)
         while _MARGIN * found.residual > abs(found.eigenvalue.real) > MARGINAL * damping:
@@ -73,6 +88,7 @@ class Stability:
                 break
             found = closer
         self._keep(np.c_[vectors, search.real_span(found.vector)])
+        self._growth = found.eigenvalue.real
         self.has_missed |= bool(recycled) and found.eigenvalue.real > MARGINAL * damping
         return found
 

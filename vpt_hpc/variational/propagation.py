@@ -2,13 +2,16 @@
 
 Each window has the Arnoldi basis of (σ − L)⁻¹ on the state at its start, with σ near one over its
 length. Modes that have decayed leave the state, so late windows need a few vectors, however long.
+An oscillation needs vectors for each period, so a small system takes the dense exponential instead.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from math import factorial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from ..errors import SolveError
 from ..linalg.solvers import Solver
@@ -19,7 +22,8 @@ from .transposed import traceless
 KRYLOV_VECTORS = 100
 _CHECKS = 3, 5, 8, 12, 17, 23, 30, 38, 48, 60, 76, KRYLOV_VECTORS - 1
 _FIRST_SPAN, _SHIFT, _MAX_WINDOWS = 20, 15, 500
-_DECAYED, _PADE_STEP = 36, 0.15
+_DECAYED, _PADE_STEP, _LOST = 36, 0.15, 1e-3
+_ALWAYS_DENSE, _NEVER_DENSE, _PATIENCE = 40, 450, 4
 _DRIFT = 3
 """Errors of earlier windows decay or stay, but in this norm they may grow a little first."""
 
@@ -71,6 +75,17 @@ def _first_columns(hessenberg: np.ndarray, shift: float, times: np.ndarray) -> n
     return np.nan_to_num(found[:, :, 0], nan=1e100).clip(-1e100, 1e100)
 
 
+def _dephasing(hessenberg: np.ndarray, shift: float, times: np.ndarray) -> np.ndarray:
+    """The error from rounding H, which moves a mode by ε|λ|²/σ. A fast one may have decayed."""
+    with np.errstate(all="ignore"):
+        values, vectors = np.linalg.eig(hessenberg)
+        shares = np.abs(np.linalg.lstsq(vectors, np.eye(len(values))[0], rcond=None)[0]).clip(0, 1)
+        rates = np.nan_to_num(shift - 1 / values)
+        moves = 30 * EPS * np.abs(rates) ** 2 / shift
+        decays = np.exp(np.outer(times, np.minimum(rates.real, 0)))
+        return np.nan_to_num(np.minimum(np.outer(times, moves), 1) * decays) @ shares
+
+
 class Window(NamedTuple):
     """The states at the `times` of these numbers, with their `errors`, and some others."""
 
@@ -96,6 +111,7 @@ class Propagator:
     def windows(self, state: np.ndarray, error: float, times: np.ndarray) -> Iterator[Window]:
         """From a state with some error, to ascending `times`. Raises `SolveError` if it cannot."""
         now, span, done = 0.0, _FIRST_SPAN / self._norm, np.count_nonzero(times == 0)
+        cut_short = 0
         yield self._held(state, error, np.arange(done))
         for _ in range(_MAX_WINDOWS):
             if done == len(times) or not (size := self._size(state)):
@@ -105,7 +121,15 @@ class Propagator:
                 break
             is_last = times[-1] - now <= 1.5 * span
             span = times[-1] - now if is_last else span
-            vectors, evolved, reach, is_easy = self._window(state / size, span)
+            if not 0.4 < self._shift * span / _SHIFT < 2.5:
+                self._shift = _SHIFT / span
+                self._solver.move_to(np.append(self._weights, -self._shift))
+            is_dense = self._operator.size <= (
+                _NEVER_DENSE if cut_short > _PATIENCE else _ALWAYS_DENSE
+            )
+            window = self._dense_window if is_dense else self._window
+            vectors, evolved, reach, is_easy = window(state / size, span)
+            cut_short += reach < span
             end = (
                 len(times)
                 if is_last and reach == span
@@ -177,15 +201,33 @@ class Propagator:
         lifetime = 10 * self._size(probe)
         return lifetime * (rate + EPS * self._norm * size) if lifetime * self._shift < 0.1 else None
 
+    @cached_property
+    def _matrix(self) -> tuple[np.ndarray, np.ndarray]:
+        """This rank's rows of the identity, and the whole operator."""
+        operator = self._operator
+        identity = np.eye(len(operator.rows), operator.size, operator.rows.start)
+        return identity, self._team.concatenate(
+            operator.apply(np.append(self._weights, 0), identity)
+        )
+
+    def _dense_window(self, start: np.ndarray, span: float) -> tuple:
+        (identity, matrix), whole = self._matrix, self._team.concatenate(start)
+        norm = np.linalg.norm(matrix, 1)
+        if EPS * norm * span > _LOST:
+            raise SolveError("rounding error grows too large by this time. Ask for earlier times")
+
+        def evolved(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = [scipy.linalg.expm(time * matrix) @ whole for time in times]
+            return np.array(found), 4 * EPS * (10 + norm * times)
+
+        return identity, evolved, span, True
+
     def _window(self, start: np.ndarray, span: float) -> tuple:
         """A basis, a function from times to coordinates and errors, and how far that holds.
 
         Probes go down to the shortest time of all, as a fast oscillation that the basis does not
         resolve looks decayed at any later one.
         """
-        if not 0.4 < self._shift * span / _SHIFT < 2.5:
-            self._shift = _SHIFT / span
-            self._solver.move_to(np.append(self._weights, -self._shift))
         decades = int(np.clip(np.log10(span * self._norm) + 1, 2, 16))
         probes = span * np.r_[10.0 ** np.arange(-decades, -1), 0.03, 0.1, 0.2, 0.35, 0.5, 0.75, 1]
         basis, hessenberg = Basis(self._operator, _CHECKS[3]), np.zeros((KRYLOV_VECTORS,) * 2)
@@ -206,11 +248,13 @@ class Propagator:
                 basis.size == size,
                 np.linalg.norm(found - padded(before, *found.shape), axis=1),
             )
-            is_good = self._team.broadcast(
-                is_exact | (np.maximum.accumulate(changes) <= max(self._tol, 10 * noise))
-            )
+            is_good = is_exact | (np.maximum.accumulate(changes) <= max(self._tol, 10 * noise))
+            is_good = self._team.broadcast(is_good)
             if is_good.all():
                 break
+        is_good &= self._team.broadcast(
+            _dephasing(hessenberg[:size, :size], self._shift, probes) <= self._tol
+        )
         if not is_good.any():
             raise SolveError("no step in time converges. Raise tol")
 
@@ -222,6 +266,8 @@ class Propagator:
             )
             changes = np.linalg.norm(ours - padded(rough, *ours.shape), axis=1)
             rounding = EPS * (1e4 + self._norm * times) + noise * (1 + self._shift * times)
-            return ours, changes + rounding
+            return ours, changes + rounding + _dephasing(
+                hessenberg[:size, :size], self._shift, times
+            )
 
         return basis.vectors[:, :size], evolved, probes[is_good][-1], size <= _CHECKS[2]
