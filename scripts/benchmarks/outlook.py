@@ -2,6 +2,7 @@
 
 import runpy
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -45,11 +46,9 @@ def bit_flip() -> dict[str, Any]:
     def whole(n: int) -> qutip.Qobj:
         return qutip.liouvillian(None, [a**2 - SIZES[n], 0.1 * a, np.sqrt(1e-3) * a.dag() * a])
 
-    def by_method(method: str) -> Callable[[int], Any]:
-        options = {"method": method} | ({} if method == "diag" else {"nsteps": 10**5})
-        return lambda n: qutip.mesolve(
-            whole(n), start, np.r_[0, TIMES], e_ops=[x], options=options
-        ).expect[0][1:]
+    def by_mesolve(n: int) -> Any:
+        asked = {"e_ops": [x], "options": {"method": "diag"}}
+        return qutip.mesolve(whole(n), start, np.r_[0, TIMES], **asked).expect[0][1:]
 
     def by_eigenvectors(n: int) -> Any:
         values, vectors = scipy.linalg.eig(whole(n).full().real)
@@ -61,53 +60,39 @@ def bit_flip() -> dict[str, Any]:
             model, grid, initial_state=start, times=TIMES, observables=["x"], progress=False
         ).x
 
-    routes = {"mesolve, diag": by_method("diag"), "NumPy on the real matrix": by_eigenvectors}
+    routes = {"mesolve, diag": by_mesolve, "NumPy on the real matrix": by_eigenvectors}
     return compared(ours, {"size": SIZES}, routes, [(3,), (17,)])
 
 
 def noise() -> dict[str, Any]:
     a = qutip.destroy(40).to("csr")
 
-    def by_qutip(is_sparse: bool) -> Callable[[int, int], Any]:
-        def route(i: int, j: int) -> Any:
-            H = (
-                -KERR["Delta"][i] * a.dag() * a
-                - 0.25 * a.dag() ** 2 * a**2
-                + KERR["F"][j] * (a + a.dag())
-            )
-            state = qutip.steadystate(whole := qutip.liouvillian(H, [a]))
-            return qutip.countstat_current_noise(whole, [a], rhoss=state, sparse=is_sparse)[
-                1
-            ].item()
-
-        return route
+    def by_qutip(i: int, j: int) -> Any:
+        H = -KERR["Delta"][i] * a.dag() * a - 0.25 * a.dag() ** 2 * a**2
+        whole = qutip.liouvillian(H + KERR["F"][j] * (a + a.dag()), [a])
+        return qutip.countstat_current_noise(whole, [a], rhoss=qutip.steadystate(whole))[1].item()
 
     def ours(grid: dict) -> Any:
         return vpt.counting(vpt.models.kerr(40), grid, weights=[1], progress=False).noise.squeeze()
 
-    return compared(ours, KERR, {"countstat_current_noise": by_qutip(True)}, SAMPLE)
+    return compared(ours, KERR, {"countstat_current_noise": by_qutip}, SAMPLE)
 
 
 def two_tones() -> dict[str, Any]:
     a, lower = qutip.destroy(6) & qutip.qeye(2), qutip.qeye(6) & qutip.sigmam()
     n, model = a.dag() * a, example("two_tones")
 
-    def by_qutip(iterations: int, is_sparse: bool) -> Callable[[int, int], Any]:
-        def route(i: int, j: int) -> Any:
-            half = 2 * a.dag() * lower + TONES["F"] * a
-            H = half + half.dag() - TONES["Delta"][i] * (n + lower.dag() * lower)
-            drive = 2 * TONES["probe"] * (lower + lower.dag())
-            state = qutip.steadystate_fourier(
-                H, [a, np.sqrt(0.5) * lower], drive, TONES["omega"][j], iterations, is_sparse
-            )
-            return qutip.expect(n, state)
-
-        return route
+    def by_qutip(iterations: int, i: int, j: int) -> Any:
+        half = 2 * a.dag() * lower + TONES["F"] * a
+        H = half + half.dag() - TONES["Delta"][i] * (n + lower.dag() * lower)
+        jumps, drive = [a, np.sqrt(0.5) * lower], 2 * TONES["probe"] * (lower + lower.dag())
+        state = qutip.steadystate_fourier(H, jumps, drive, TONES["omega"][j], iterations)
+        return qutip.expect(n, state)
 
     def ours(grid: dict) -> Any:
         return vpt.sweep(model, grid, observables=["n"], progress=False).n.squeeze()
 
-    routes = {f"steadystate_fourier, n_it={k}": by_qutip(k, False) for k in (2, 3, 4, 6)}
+    routes = {f"steadystate_fourier, n_it={k}": partial(by_qutip, k) for k in (2, 3, 4, 6)}
     return compared(ours, TONES, routes, SAMPLE)
 
 

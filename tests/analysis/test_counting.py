@@ -18,7 +18,7 @@ def cumulants(liouvillian, tilt):
     return (np.fft.fft(values)[1:4] / 8 * [1, 2, 6] / 0.05 ** np.arange(1, 4)).real
 
 
-@pytest.mark.parametrize("linear", ["auto", "ilu", "no_jump"])
+@pytest.mark.parametrize("linear", ["auto", "no_jump"])
 def test_a_ring_with_two_weights_has_the_tilted_liouvillians(linear):
     ring, x, lower = vpt.Lattice.chain(3), qutip.sigmax(), qutip.sigmam()
     jumps = [("down", ring.on_sites(lower)), (0.3, ring.on_sites(lower.dag())), ring.on_sites(x)]

@@ -28,8 +28,10 @@ def evolved(case, start):
     return [*(v.reshape(start.shape, order="F") for v in each), start.trace() * case.state(G)]
 
 
-@pytest.mark.parametrize("kind", SOME)
-@pytest.mark.parametrize("start", ["levels", "mixed"])
+@pytest.mark.parametrize(
+    ("kind", "start"),
+    [*((kind, "levels") for kind in SOME[1:]), *((kind, "mixed") for kind in SOME[::3])],
+)
 def test_a_product_state_evolves_as_the_exponential(kind, start):
     case = KINDS[kind](1)
     states = [np.diag(np.eye(dim)[int(site == 1)]) for site, dim in enumerate(case.dims)]

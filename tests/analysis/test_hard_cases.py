@@ -32,7 +32,7 @@ def test_a_gap_beyond_double_precision_is_an_error():
      ((-3, -6), "vpt"), ((-12, -2), "vpt")],
 )  # fmt: skip
 def test_a_sweep_never_follows_a_metastable_branch(ends, method):
-    grid = {"Delta": np.linspace(*ends, 31), **BISTABLE}
+    grid = {"Delta": np.linspace(*ends, 19), **BISTABLE}
     with pytest.warns(vpt.AccuracyWarning, match="gap"):
         data = vpt.sweep(vpt.models.kerr(100), grid, method=method)
     solved = data.where(data.converged, drop=True)

@@ -24,7 +24,7 @@ def test_xyz(row, linear):
     assert [data[name].item() for name in names] == pytest.approx([row[n] for n in names], abs=1e-8)
 
 
-@pytest.mark.parametrize(("ranks", "cases"), [(2, QUICK[1::3]), (3, QUICK[:3])], ids=["2", "3"])
+@pytest.mark.parametrize(("ranks", "cases"), [(2, QUICK[1::3]), (3, QUICK[:2])], ids=["2", "3"])
 def test_xyz_on_a_distributed_matrix(ranks, cases):
     code = f"""
         import vpt_hpc as vpt

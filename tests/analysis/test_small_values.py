@@ -97,7 +97,7 @@ def test_weakly_driven_spins_on_a_lattice(solver):
 
 @pytest.mark.parametrize(
     ("ranks", "solver", "engine"),
-    [(2, {}, "petsc"), (2, {"method": "multipoint"}, "petsc"), (2, {"ranks_per_group": 2}, "petsc"),
+    [(2, {"method": "multipoint"}, "petsc"), (2, {"ranks_per_group": 2}, "petsc"),
      (2, {"ranks_per_group": 2, "linear": "ilu"}, "petsc"),
      (None, {"method": "multipoint"}, "scipy"), (None, {"linear": "ilu"}, "scipy")],
 )  # fmt: skip

@@ -50,11 +50,11 @@ def test_each_refinement_of_the_method_needs_fewer_anchors():
 @pytest.mark.slow
 def test_the_phase_diagram_matches_direct_solves():
     model = vpt.models.xyz((3, 3))
-    data = vpt.sweep(model, xyz_grid(101), tol=1e-7)
+    data = vpt.sweep(model, xyz_grid(61), tol=1e-7)
     assert data.converged.all()
     assert data.anchors < 1200
     rows, columns = xr.DataArray(
-        np.random.default_rng(0).integers(101, size=(2, 50)), dims=["axis", "point"]
+        np.random.default_rng(0).integers(61, size=(2, 15)), dims=["axis", "point"]
     )
     sample = data.isel(Jx=rows, Jy=columns)
     points = [

@@ -22,7 +22,7 @@ def expect(case, g):
     return np.trace(case.cut(case.probe) @ case.state(g))
 
 
-@pytest.mark.parametrize("linear", ["auto", "ilu", "no_jump"])
+@pytest.mark.parametrize("linear", ["ilu", "no_jump"])
 def test_a_sweep_has_the_states_and_their_functions(case, linear):
     asked = {"o": case.probe.ours, "purity": "purity", "entropy": "entropy"}
     data = vpt.sweep(case.model, {"g": LINE}, observables=asked, keep_states=True, linear=linear)

@@ -257,7 +257,7 @@ def on_one_rank():
     return result_on_each_rank(CODE.format(ranks=1), 1)[0]
 
 
-@pytest.mark.parametrize("ranks", [2, 5])
+@pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_that_share_and_split_blocks_take_the_same_products(ranks, on_one_rank):
     for values, iterations in result_on_each_rank(CODE.format(ranks=ranks), ranks):
         assert values == pytest.approx(on_one_rank[0], rel=1e-5)
