@@ -184,8 +184,8 @@ class Emitters:
             ]
         return self._known[kinds]
 
-    def stacked(self, kinds: tuple[int, ...], is_weighted: bool = True) -> sp.csr_array:
-        return sp.csr_array(sp.vstack([path[is_weighted] for path in self.paths(kinds)], "csr"))
+    def stacked(self, kinds: tuple[int, ...]) -> sp.csr_array:
+        return sp.csr_array(sp.vstack([path[1] for path in self.paths(kinds)], "csr"))
 
     def operator(self, local: LocalSum) -> sp.csr_array:
         """The mean of an operator over all permutations."""

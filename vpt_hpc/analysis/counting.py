@@ -21,7 +21,7 @@ from ..problems.steady.solve import solve
 from ..problems.steady.task import Task, check_result_names, checked_model, prepare
 from ..runtime.driver import Context, handing_over, on_ranks, running
 from ..runtime.grid import Parameters
-from ..runtime.options import make_options
+from ..runtime.options import make_options, refuse_series
 from ..runtime.result import Result, warn
 from ..runtime.table import Stage
 from ..variational.error_control import error_ratios
@@ -52,10 +52,7 @@ def counting(
     def solved(context: Context) -> xr.Dataset:
         with context.world.agreeing():
             options = make_options(solver, without=("order",))
-            if options.method not in ("auto", "multipoint", "pointwise"):
-                raise InputError(
-                    'counting has no series. Use method = "multipoint" or "pointwise".'
-                )
+            refuse_series(options, "counting")
             given = _checked(weights, len(checked_model(model)._jumps))
             counts, family = np.unique(given[given != 0]), partial(_counted, given)
             options = options if options.method == "pointwise" else replace(options, order=0)

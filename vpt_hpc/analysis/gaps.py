@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError
 from ..machine import require_memory
 from ..models.formulas import Estimate
 from ..models.liouvillian import Liouvillian
@@ -15,7 +14,7 @@ from ..problems.modes import ModeTask, prepare_modes
 from ..problems.steady.task import grid_for
 from ..runtime.driver import on_ranks
 from ..runtime.grid import Parameters
-from ..runtime.options import make_options
+from ..runtime.options import make_options, refuse_series
 from ..runtime.result import RESERVED_NAMES, Result, provenance, refuse_clashes, warn
 from .slow_modes import SlowModes
 
@@ -58,8 +57,7 @@ def gaps(
     with on_ranks(comm, progress) as context:
         with context.world.agreeing():
             options = make_options(solver, without=("order",) if modulus else ("order", "linear"))
-            if options.method in ("pt", "vpt", "krylov"):
-                raise InputError('gaps has no series. Use method = "multipoint" or "pointwise".')
+            refuse_series(options, "gaps")
             grid = grid_for(model, parameters, {})
             refuse_clashes(_NAMES, grid.values)
             liouvillian = Liouvillian(model, grid.values, grid.count)

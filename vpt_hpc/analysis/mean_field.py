@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..errors import InputError, SolveError
+from ..errors import SolveError
 from ..machine import require_matrices
 from ..models.cluster import Cluster
 from ..models.coefficients import Values
@@ -21,10 +21,10 @@ from ..problems.steady.reader import Reader, measured_errors
 from ..problems.steady.refinement import imprecise
 from ..problems.steady.table import StateTable
 from ..problems.steady.task import Task, checked_model, grid_for, prepare
-from ..representations import steady_forms
+from ..representations import is_auto, steady_forms
 from ..runtime.driver import Context, Run, handing_over, on_ranks, running
 from ..runtime.grid import Grid, Parameters
-from ..runtime.options import Options, make_options
+from ..runtime.options import Options, make_options, refuse_series
 from ..runtime.result import refuse_clashes, warn
 from ..runtime.table import Reason, Stage
 
@@ -58,10 +58,7 @@ def mean_field(
     def solved(context: Context) -> xr.Dataset:
         with context.world.agreeing():
             options = make_options(solver, without=("order",))
-            if options.method not in ("auto", "multipoint", "pointwise"):
-                raise InputError(
-                    'mean_field has no series. Use method = "multipoint" or "pointwise".'
-                )
+            refuse_series(options, "mean_field")
             cluster, selected = (
                 Cluster(checked_model(model)),
                 select_observables(model, observables),
@@ -127,7 +124,7 @@ def _field_patterns(
         options.symmetry,
     )
     alone = np.eye(len(generic))[has_field]
-    if isinstance(symmetry, str) and symmetry == "auto" and cluster.inner._side <= _FEW_STATES:
+    if is_auto(symmetry) and cluster.inner._side <= _FEW_STATES:
         return alone, "none"
     uniform = generic @ cluster.tilted_means(0)
     family = _with_fields(

@@ -59,3 +59,8 @@ def make_options(given: Mapping[str, Any], without: tuple[str, ...] = ()) -> Opt
     if "memory" in checked:
         checked["memory"] = parse_size(checked["memory"])
     return Options(**checked)
+
+
+def refuse_series(options: Options, caller: str) -> None:
+    if options.method not in ("auto", "multipoint", "pointwise"):
+        raise InputError(f'{caller} has no series. Use method = "multipoint" or "pointwise".')
