@@ -45,6 +45,10 @@ class IterativeSolver(Solver):
         """The iterations of one run, and the restart of GMRES if that is the method."""
         return CYCLE, None
 
+    def _lengthen(self) -> bool:
+        """Give the next run more vectors, after one that fell short. False if there is no room."""
+        return False
+
     def _made_generic(
         self, x: np.ndarray, residual: np.ndarray, norm: float, transpose: bool
     ) -> tuple[np.ndarray, np.ndarray]:
@@ -110,6 +114,8 @@ class IterativeSolver(Solver):
                 x, residual, norm = start + step, new_residual, new_norm
             if has_stalled and norm <= self._rounding_floor(x):
                 return x, float(norm), ROUNDING
+            if reason and norm > target and self._lengthen():
+                continue
             if has_stalled and not self._escalate(
                 reason := reason or "false convergence", transpose
             ):

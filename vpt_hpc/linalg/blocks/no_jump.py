@@ -162,7 +162,7 @@ def slowest_rate(operator: BlockOperator, weights: np.ndarray) -> float:
 
 
 def first_restart(size: int) -> int:
-    """Each iteration keeps a vector and its image, so only a stall gives a large system more."""
+    """Each iteration keeps a vector and its image, so a large system starts with few of them."""
     return int(np.clip(_KRYLOV_BYTES // (12 * size), *_RESTARTS))
 
 
@@ -200,8 +200,6 @@ class NoJumpSolver(IterativeSolver):
     def _cycle(self, transpose: bool) -> tuple[int, int | None]:
         return self._restart if self._restart < self._longest else CYCLE, self._restart
 
-    def _escalate(self, reason: str, transpose: bool) -> bool:
-        if self._restart < self._longest:
-            self._restart = min(2 * self._restart, self._longest)
-            return True
-        return super()._escalate(reason, transpose)
+    def _lengthen(self) -> bool:
+        before, self._restart = self._restart, min(2 * self._restart, self._longest)
+        return self._restart > before
