@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 
 import vpt_hpc as vpt
-from vpt_hpc.jobs.labels import label, setting
-from vpt_hpc.jobs.result import observables_of
+from vpt_hpc.figures.labels import label, setting
 from vpt_hpc.jobs.run import run_job
 from vpt_hpc.parallel import Team
+from vpt_hpc.runtime.result import observables_of
 
 ROOT = Path(__file__).parent.parent
 

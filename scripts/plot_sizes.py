@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 import vpt_hpc as vpt
-from vpt_hpc.jobs.labels import label
+from vpt_hpc.figures.labels import label
 
 DOCS = Path(__file__).parent.parent / "docs"
 CUT = DOCS / "data/xyz_4x4.csv"

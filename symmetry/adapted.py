@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from .compiling import compiled
 from .invariance import Sum
 from .irreps import Group, invariants, oriented
-from .kernels import compiled
 from .local import LocalSum, Piece, combine, equal
 from .states import Entries, States, flips
 

@@ -6,23 +6,14 @@ identity, holds the plain strides. The orbit table lists the smallest string of 
 ascending order, shifted left to make room for the order of its stabiliser.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
+
+from .compiling import compiled
 
 STABILISER_BITS = 13
 STABILISER_MASK = (1 << STABILISER_BITS) - 1
 MAX_STRINGS = 1 << (63 - STABILISER_BITS)
 _SEARCHES = 64
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True)(function)
-    except RuntimeError:  # nowhere to cache, as in a read-only image: compile in memory
-        return numba.njit(function)
 
 
 @compiled

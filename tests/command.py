@@ -1,7 +1,6 @@
 """Running vpt-hpc inside the test's own process, which is much faster than starting one."""
 
 import io
-import signal
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 
@@ -52,14 +51,9 @@ class Done:
 
 
 def vpt_hpc(*words):
-    handlers = {n: signal.getsignal(n) for n in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)}
     out, err = io.TextIOWrapper(io.BytesIO(), "utf-8"), io.StringIO()
-    try:
-        with redirect_stdout(out), redirect_stderr(err):
-            status = main([str(word) for word in words])
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+    with redirect_stdout(out), redirect_stderr(err):
+        status = main([str(word) for word in words])
     out.flush()
     return Done(status, out.buffer.getvalue().decode(), err.getvalue())
 

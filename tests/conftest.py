@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pytest
 
@@ -21,6 +22,13 @@ def quick_runs_start_no_process(request):
         import launch  # not before the variables above are set
 
         launch.on_ranks = lambda *_: pytest.skip("starts a process")
+
+
+@pytest.fixture(autouse=True)
+def figures_are_closed():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 def pytest_runtest_setup(item):

@@ -1,46 +1,9 @@
 """Steady states of open quantum systems over whole parameter grids.
 
-The names in `__all__` are the public interface. Everything else may change.
+The names in `__init__.pyi` are the public interface. Everything else may change. They load on
+first use, so that the command can take Ctrl-C while NumPy and the rest are being imported.
 """
 
-from . import models
-from .analysis.correlation import correlation
-from .analysis.counting import counting
-from .analysis.evolve import evolve
-from .analysis.expansion.expansion import Expansion, expand
-from .analysis.fitting.fit import fit
-from .analysis.gaps import gaps
-from .analysis.gradient import gradient
-from .analysis.mean_field import mean_field
-from .analysis.response import response, spectrum
-from .analysis.sectors import sectors
-from .analysis.state import State, steady_state
-from .analysis.sweep import sweep
-from .errors import AccuracyWarning, Error, InputError, SolveError
-from .models.lattice import Lattice
-from .models.model import Model
+import lazy_loader
 
-__all__ = [
-    "AccuracyWarning",
-    "Error",
-    "Expansion",
-    "InputError",
-    "Lattice",
-    "Model",
-    "SolveError",
-    "State",
-    "correlation",
-    "counting",
-    "evolve",
-    "expand",
-    "fit",
-    "gaps",
-    "gradient",
-    "mean_field",
-    "models",
-    "response",
-    "sectors",
-    "spectrum",
-    "steady_state",
-    "sweep",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

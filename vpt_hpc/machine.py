@@ -7,14 +7,33 @@ from decimal import Decimal
 from math import prod
 from pathlib import Path
 
+import psutil
+
 from .errors import InputError, TooLargeError
 
 _UNITS = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"]
 
 
-def node_memory(root: Path = Path("/")) -> int:
-    """Bytes for all ranks of this node: its memory, or a lower cgroup limit."""
-    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits(root)])
+def node_memory(ranks: int = 1, root: Path = Path("/")) -> int:
+    """Bytes for some ranks of this node: its memory, or what a cgroup, Slurm or ulimit leaves."""
+    own = (ranks * limit for limit in _process_limits())
+    return min([psutil.virtual_memory().total, *_cgroup_limits(root), *_slurm_limits(), *own])
+
+
+def _slurm_limits() -> Iterator[int]:
+    """Not every site enforces them by cgroups. They are in MiB, and 0 stands for no limit."""
+    names = "SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE"
+    node, each, cpus = (int(n) if (n := os.getenv(name, "")).isdigit() else 0 for name in names)
+    return (size << 20 for size in (node, each * (cpus or 1)) if size)
+
+
+def _process_limits() -> Iterator[int]:
+    """`ulimit -v` also counts what libraries have mapped and never touched."""
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        limit, used = process.rlimit(psutil.RLIMIT_AS)[0], process.memory_info()
+        if limit != psutil.RLIM_INFINITY:
+            yield max(limit - used.vms + used.rss, 1)
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
@@ -56,9 +75,9 @@ def format_count(count: int) -> str:
     return f"{count:,}" if count < 10**16 else f"{Decimal(count):.2e}"
 
 
-def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse an allocation that this node cannot hold."""
-    if size > (limit := node_memory()):
+def require_memory(size: float, what: str, remedy: str, ranks: int = 1) -> None:
+    """Refuse what some ranks of this node cannot hold between them."""
+    if size > (limit := node_memory(ranks)):
         needs = f"{what} needs {format_size(size)}, and the limit here is {format_size(limit)}."
         raise TooLargeError(f"{needs} {remedy}")
 

@@ -1,5 +1,8 @@
 """Ranks that work together. With one rank, nothing here needs MPI."""
 
+import logging
+import os
+import shutil
 import sys
 import time
 import traceback
@@ -13,6 +16,7 @@ from .errors import Error
 
 T = TypeVar("T")
 
+_LEAST_SHARED = 1 << 20
 PEER_TIMEOUT = 10.0
 """Seconds that a failed rank waits for the others of its team to fail, before it aborts them."""
 
@@ -89,17 +93,32 @@ class Team:
     ) -> np.ndarray:
         """An int64 array that is filled and held once a node, and lives until `cleanup` closes."""
         node = cleanup.enter_context(self.on_node())
-        if node.size == 1:
+        is_worth_it = node.size > 1 and 8 * length > _LEAST_SHARED
+        if (window := node._shared_window(8 * length) if is_worth_it else None) is None:
             array = np.empty(length, np.int64)
         else:
-            window = _mpi().Win.Allocate_shared(8 * length * (node.rank == 0), 8, comm=node.comm)
             cleanup.callback(window.Free)
             cleanup.enter_context(node.aborting())
             array = np.frombuffer(window.Shared_query(0)[0], np.int64, length)
         with self.agreeing():
-            if node.rank == 0:
+            if node.rank == 0 or window is None:
                 fill(array)
         return array
+
+    def _shared_window(self, size: int) -> Any:
+        """None where there is none. A full /dev/shm would kill the ranks, so ask first."""
+        free = shutil.disk_usage("/dev/shm").free if os.path.isdir("/dev/shm") else np.inf
+        cause = "/dev/shm is too small, as in Docker without --shm-size"
+        if self.broadcast(free > 1.1 * size + (self.size << 22)):
+            try:
+                return _mpi().Win.Allocate_shared(size * (self.rank == 0), 8, comm=self.comm)
+            except _mpi().Exception as error:
+                cause = f"MPI gives no shared memory ({error})"
+        if self.rank == 0:
+            logging.getLogger("vpt_hpc").warning(
+                f"{cause}, so each rank holds its own table of {size / 2**20:,.0f} MiB."
+            )
+        return None
 
     @contextmanager
     def agreeing(self) -> Iterator[None]:

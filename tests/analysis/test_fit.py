@@ -1,5 +1,7 @@
 """Fits against closed forms, and against SciPy's fit of the same closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,6 +9,7 @@ from launch import result_on_each_rank
 from scipy.optimize import curve_fit
 
 import vpt_hpc as vpt
+from vpt_hpc.analysis.fitting.calibration import Calibration
 from vpt_hpc.analysis.fitting.measurements import Measurements
 from vpt_hpc.analysis.fitting.misfit import Misfit
 from vpt_hpc.parallel import Team
@@ -125,6 +128,71 @@ def test_parameters_that_the_data_do_not_determine_are_named(optimizer):
     )
 
 
+RAW = {"gain": 0.3 - 0.4j, "offset": 0.02 + 0.05j, "delay": 2.7}
+
+
+def raw(Delta, F, gamma, gain, offset, delay):
+    return gain * np.exp(1j * delay * Delta) * coherence(Delta, F, gamma) + offset
+
+
+@BOTH
+def test_gain_offset_and_delay_need_no_guess_and_match_a_fit_of_the_closed_form(optimizer):
+    data = measured(raw(DETUNINGS, 0.6, 1.2, **RAW) + 1e-3 * (NOISE[0] + 1j * NOISE[1]), "s")
+    values, covariance = curve_fit(
+        lambda x, F, a, b, c, d, t: raw(x, F, 1.2, a + 1j * b, c + 1j * d, t).view(float),
+        DETUNINGS,
+        data.values.view(float),
+        [0.6, 0.3, -0.4, 0.02, 0.05, 2.7],
+    )
+    asked = {"gain": True, "offset": True, "delay": "Delta", "optimizer": optimizer}
+    result = vpt.fit(QUBIT, data, {"gamma": 1.2}, guess={"F": 0.9}, sigma=1e-3, **asked)
+    assert result.parameter.values.tolist()[1::2] == ["s_gain_real", "s_offset_real", "s_delay"]
+    assert np.all(abs(result.value - values) < 0.02 * result.standard_error)
+    assert result.standard_error.values == pytest.approx(covariance.diagonal() ** 0.5, rel=0.01)
+    assert 0.5 < result.reduced_chi_squared < 1.3
+    assert result.sizes["curve_Delta"] >= 200
+    truth = raw(result.curve_Delta.values, 0.6, 1.2, **RAW)
+    assert result.s_curve.values == pytest.approx(truth, abs=1e-3)
+
+
+def test_real_data_have_a_real_gain_and_offset():
+    data = measured(7e-9 * population(DETUNINGS, 0.6, 1.2) - 2e-9)
+    result = vpt.fit(QUBIT, data, {"gamma": 1.2}, guess={"F": 0.9}, gain=True, offset=True)
+    assert result.value.values == pytest.approx([0.6, 7e-9, -2e-9], rel=1e-5)
+
+
+def test_a_parameter_that_only_scales_the_data_is_lost_in_the_gain():
+    cavity, data = vpt.models.kerr(6), measured(0.05 / (DETUNINGS + 0.5j), "a")
+    with pytest.warns(vpt.AccuracyWarning, match="do not determine F, a_gain_real:"):
+        result = vpt.fit(cavity, data, {"K": 0}, guess={"F": 0.01, "kappa": 2}, gain=True)
+    assert result.value[1] == pytest.approx(1, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        (coherence(DETUNINGS, 0.6, 1.2).conj(), {}, "conjugate data fit far better"),
+        (raw(DETUNINGS, 0.6, 1.2, 1j, 0, 2).conj(), {"gain": True, "delay": "Delta"}, "conjugate"),
+        (raw(DETUNINGS, 0.6, 1.2, 2j, 0, 0), {}, "gain = true"),
+        (raw(DETUNINGS, 0.6, 1.2, 1, 0.03, 0), {"gain": True}, "fit: offset = true"),
+        (coherence(DETUNINGS, 0.6, 1.2) + 0.01 * NOISE[0], {"sigma": 1e-3}, "chi-squared [1-9]"),
+    ],
+)
+def test_a_poor_fit_says_so_and_what_to_try(values, options, message):
+    with pytest.warns(vpt.AccuracyWarning) as caught:
+        result = vpt.fit(QUBIT, measured(values, "s"), {"gamma": 1.2}, guess={"F": 0.9}, **options)
+    assert any(re.search(f"The fit is poor.*{message}", str(w.message)) for w in caught)
+    assert result.goodness.startswith("poor")
+
+
+def test_the_measures_of_goodness_are_the_usual_ones():
+    result = vpt.fit(QUBIT, NOISY, guess=GUESS, sigma=0.01)
+    left = (NOISY - population(DETUNINGS, *result.value.values)).values
+    assert result.reduced_chi_squared == pytest.approx(left @ left / 0.01**2 / 39)
+    assert result.variance_explained == pytest.approx(1 - left @ left / 41 / NOISY.var().item())
+    assert np.isnan(vpt.fit(QUBIT, NOISY, guess=GUESS).reduced_chi_squared)
+
+
 def test_running_out_of_iterations_is_reported():
     with pytest.warns(vpt.AccuracyWarning, match="not converged: it reached max_iterations = 1"):
         result = vpt.fit(QUBIT, NOISY, guess=GUESS, max_iterations=1)
@@ -142,9 +210,8 @@ def test_a_later_step_reuses_the_bases_and_finds_the_same(linear, work):
     model, data = vpt.models.xyz((2, 2)), xr.DataArray(np.zeros(41), {"Jy": DETUNINGS / 4 + 1})
     points = Measurements(model, data, {"Jz": 1, "gamma": 1}, ["Jx"], ["mz"], None, None)
     context = Context(Team(), Resources.of(Team()))
-    cold, warm = (
-        Misfit(model, points, ["Jx"], Options("multipoint", linear), context) for _ in "12"
-    )
+    plain = Calibration(points, False, False, None)
+    cold, warm = (Misfit(plain, ["Jx"], Options("multipoint", linear), context) for _ in "12")
     warm(np.array([0.93001]))
     warm.counts.clear()
     found, expected = warm(np.array([0.93])), cold(np.array([0.93]))
@@ -178,6 +245,11 @@ def test_the_cat_is_recovered_from_noise(optimizer):
         ({"bounds": {"F": (1, 2)}}, "outside its bounds"),
         ({"bounds": {"F": (2, 0)}}, "the lower first"),
         ({"bounds": {"Delta": (0, 1)}}, "Unknown fitted parameter"),
+        ({"weights": 1, "sigma": 1}, "not both"),
+        ({"sigma": 0}, "above zero"),
+        ({"gain": 0.5}, "true or false"),
+        ({"delay": "F"}, "Unknown swept frequency"),
+        ({"delay": "Delta"}, "these data have none"),
         ({"weights": -1}, "not negative"),
         ({"weights": [1, 2]}, "fit the data's shape"),
         ({"optimizer": "bfgs"}, "Did you mean 'lbfgs'"),

@@ -243,6 +243,6 @@ def test_too_large_a_request_is_refused_with_its_size():
 
 def test_a_density_matrix_that_does_not_fit_is_refused(monkeypatch):
     state = vpt.steady_state(vpt.models.xyz((2, 3)), XYZ_POINT)
-    monkeypatch.setattr("vpt_hpc.machine.node_memory", lambda: 100_000)
+    monkeypatch.setattr("vpt_hpc.machine.node_memory", lambda _: 100_000)
     with pytest.raises(vpt.InputError, match=r"needs \d+ KiB, and the limit"):
         state.density_matrix()

@@ -11,7 +11,6 @@ from command import run_text, vpt_hpc
 from spectra_oracles import whole
 
 import vpt_hpc as vpt
-from vpt_hpc.jobs.plot import draw
 
 pytestmark = pytest.mark.filterwarnings("error::vpt_hpc.AccuracyWarning")
 
@@ -179,7 +178,7 @@ def test_all_kinds_go_from_a_model_file_to_csv_a_figure_and_a_fit(tmp_path):
     assert table.vacuum.values == pytest.approx(np.exp(-photons), rel=1e-12)
     assert table.S11_imag.values == pytest.approx(reflection(table.Delta.values, 0.7, 1.3).imag)
 
-    panels = draw(xr.load_dataset(tmp_path / "job.nc")).axes
+    panels = vpt.plot(xr.load_dataset(tmp_path / "job.nc")).axes
     assert [len(panel.get_legend_handles_labels()[1]) for panel in panels] == [0, 0, 3, 0]
 
     table[["Delta", "S11_real", "S11_imag"]].to_csv(tmp_path / "data.csv", index=False)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from launch import result_on_each_rank
 
+from vpt_hpc import load
 from vpt_hpc.cli import main
 from vpt_hpc.errors import StoppedError
-from vpt_hpc.jobs.result import read_result
 from vpt_hpc.jobs.run import run_job
 from vpt_hpc.parallel import Team
 
@@ -58,7 +58,7 @@ def test_a_job_is_planned_stopped_resumed_and_drawn(name, tmp_path, capsys):
     with pytest.raises(StoppedError):  # at the last poll
         run_job(job, output, Team(), is_stopping=lambda: polls.pop() or not polls)
     assert main(["run", str(job), "-o", str(output), "--plot"]) == 0
-    data = read_result(output)
+    data = load(output)
     assert np.abs(misses(data)).max() < 1e-7 and (tmp_path / "out.png").exists()
     assert data.resumed > 0
     assert main(["run", str(job), "-o", str(output)]) == 0

@@ -11,6 +11,7 @@ import xarray as xr
 from command import run_text, vpt_hpc
 
 from vpt_hpc.jobs.checkpoint import Checkpoint
+from vpt_hpc.jobs.checkpoint_folder import Folder
 from vpt_hpc.jobs.fingerprint import Fingerprint
 from vpt_hpc.parallel import Team
 from vpt_hpc.problems.steady.table import StateTable
@@ -75,8 +76,10 @@ def test_later_formats_are_refused(tmp_path, checkpoint):
 
 
 def test_many_saves_leave_few_files_and_the_latest_rows(tmp_path):
+    folder = Folder(tmp_path / "job.nc", Team())
+
     def restored():
-        journal = Checkpoint(tmp_path, Fingerprint("job", "", []), "orbits", Team(), bool)
+        journal = Checkpoint(folder, Fingerprint("job", "", []), "orbits", bool)
         journal.restore(table := StateTable(64, 1, 0, 0))
         return journal, table
 

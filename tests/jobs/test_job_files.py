@@ -63,7 +63,20 @@ def test_encodings_and_line_ends_change_nothing(tmp_path, content):
         ("Jz = 1.0", "Jz = 1,5", "decimal point"),
         ("Jz = 1.0", "Jz = .5", "both sides"),
         ("Jz = 1.0", "Jz = −1", "plain minus"),
-        ("Jz = 1.0", "Jz = 2*3", "never evaluated"),
+        ("Jz = 1.0", "Jz = 2*3", "in a model file"),
+        ("Jz = 1.0", "Jz = Jx + 1", "in a model file"),
+        ("Jz = 1.0", "Jz = -Jx", "in a model file"),
+        ("Jz = 1.0", 'Jz = "2 * Jx"', "in a model file"),
+        ('"mz"', '"mz**2"', "in a model file"),
+        ('["mz", "purity"]', '{ square = "mz**2" }', "in a model file"),
+        ("shape = [2, 2]", 'shape = [2, 2]\nhamiltonian = "J * x"', "in a model file"),
+        ("Jz = 1.0", 'points = "points.csv"', "above the first"),
+        ("points = 4", "points = 4, step = 0.1", "neither points"),
+        ("points = 4", "step = -0.1", "step above 0"),
+        ("points = 4", "step = 1e-12", "limit is 10,000,000"),
+        ("points = 4", 'points = 4, scale = "logarithmic"', "Did you mean 'log'"),
+        ("start = 0.9", 'start = 0, scale = "log"', "two ends of one sign"),
+        ("[solver]", '[data]\ndecimal = ","\n[solver]', "file of points"),
         ('"xyz"', "“xyz”", "straight quotes"),
         ('"xyz"', "xyz", "in quotes"),
         ("gamma = 1.0", "gamma = -1", "Rates must be real and not negative"),
@@ -111,6 +124,36 @@ def test_lists_and_ranges_are_axes_in_the_order_written(tmp_path):
     assert data.mz.dims == ("Jx", "Jy")
     assert data.Jy.values == pytest.approx([1.2, 1.1, 1.0])
     assert data.mz.sel(Jx=0.9, Jy=1.2) == pytest.approx(SMALL_JOB_MZ, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("given", "values"),
+    [
+        ("{ start = 0.9, stop = 1.2, step = 0.1 }", [0.9, 1.0, 1.1, 1.2]),
+        ("{ start = 1.2, stop = -0.1, step = -0.4 }", [1.2, 0.8, 0.4, 0]),
+        (
+            '{ start = 0.012, stop = 1.2, points = 3, scale = "log" }',
+            pytest.approx([0.012, 0.12, 1.2]),
+        ),
+    ],
+)
+def test_steps_are_exact_decimals_and_logarithmic_ranges_keep_their_ends(tmp_path, given, values):
+    assert run_text(tmp_path, SMALL_JOB.replace(RANGE, given)).status == 0
+    data = xr.load_dataset(tmp_path / "job.nc")
+    assert data.Jy.values.tolist() == values
+    assert data.mz.sel(Jy=1.2) == pytest.approx(SMALL_JOB_MZ, abs=1e-9)
+
+
+def test_scattered_points_come_from_a_file_beside_the_job(tmp_path):
+    text = 'points = "points.csv"\n' + SMALL_JOB.replace(f"Jx = 0.9\nJy = {RANGE}\n", "")
+    (tmp_path / "points.csv").write_text("Jy;note;Jx\n1,2;a;0,9\n0,3;b;0,3\n")
+    assert "Not used" in run_text(tmp_path, text, "--plot").out
+    data = xr.load_dataset(tmp_path / "job.nc")
+    assert data.mz.values == pytest.approx([SMALL_JOB_MZ, -1], abs=1e-9)
+    assert "both in" in run_text(tmp_path, text.replace("Jz =", "Jx = 1\nJz =")).err
+    assert "one number" in run_text(tmp_path, text.replace("Jz = 1.0", "Jz = [1, 2]")).err
+    (tmp_path / "points.csv").write_text("Jy,Jx\n1.2,0.9\n0.3,0.4\n")
+    assert "another job" in run_text(tmp_path, text).err
 
 
 QUBIT = """\

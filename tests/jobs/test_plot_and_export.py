@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 from command import SMALL_JOB, run_text, vpt_hpc
 
-from vpt_hpc.jobs.export import csv_chunks
-from vpt_hpc.jobs.plot import draw, save_figure
+import vpt_hpc as vpt
+from vpt_hpc.jobs.export import csv_chunks, write_figure
 
 pytestmark = pytest.mark.slow
 
@@ -45,7 +45,8 @@ LONG, SHORT = np.linspace(0, 2, 11), [3.0, 1.0]
 
 def test_a_map_shows_each_value_at_its_parameters():
     data = result(Jx=LONG, Jy=np.linspace(5, 3, 9), gamma=1.0)
-    figure = draw(data)
+    assert len(vpt.plot(data).axes[0].collections) == 2  # no anchors unless they are asked for
+    figure = vpt.plot(data, anchors=True)
     (panel,) = figure.axes
     mesh, anchors, unsolved = panel.collections
     assert (panel.get_xlabel(), panel.get_ylabel()) == ("$J_{x}$", "$J_{y}$")
@@ -59,10 +60,95 @@ def test_a_map_shows_each_value_at_its_parameters():
 
 def test_a_short_axis_gives_one_curve_for_each_value():
     data = result(F=SHORT, Delta=LONG)
-    (panel,) = draw(data).axes
+    (panel,) = vpt.plot(data).axes
     curves = {line.get_label(): line.get_ydata() for line in panel.lines}
     np.testing.assert_array_equal(curves["$F$ = 3"], data.mz.sel(F=3))
     np.testing.assert_array_equal(curves["$F$ = 1"], data.mz.sel(F=1))
+
+
+@pytest.mark.parametrize(
+    ("values", "log", "norm", "colours"),
+    [
+        (LONG + 1, None, "Normalize", "viridis"),
+        (-LONG, None, "Normalize", "viridis"),
+        (LONG**2, None, "Normalize", "viridis"),
+        (LONG - 0.5, None, "Normalize", "RdBu_r"),
+        (10 ** (-3 * LONG), None, "LogNorm", "viridis"),
+        (10 ** (-3 * LONG) * LONG, None, "LogNorm", "viridis"),
+        (10 ** (-3 * LONG), [], "Normalize", "viridis"),
+        (LONG + 1, ["mz"], "LogNorm", "viridis"),
+        (LONG - 0.5, "mz", "SymLogNorm", "RdBu_r"),
+    ],
+)
+def test_the_scale_suits_the_values(values, log, norm, colours):
+    data = result(Jx=LONG, Jy=LONG).assign(mz=(("Jx", "Jy"), np.tile(values, (11, 1))))
+    mesh = vpt.plot(data, log=log).axes[0].collections[0]
+    assert (type(mesh.norm).__name__, mesh.cmap.name) == (norm, colours)
+    assert (mesh.norm.vmin == -mesh.norm.vmax) == (colours == "RdBu_r")
+    curve = vpt.plot(data.isel(Jx=0), log=log).axes[0]
+    assert curve.get_yscale() == {"LogNorm": "log", "SymLogNorm": "symlog"}.get(norm, "linear")
+
+
+def with_list(data):
+    return data.assign(z=data.mz * xr.DataArray(np.arange(6.0), {"z_index": range(6)}))
+
+
+def test_a_list_has_an_axis_of_its_own():
+    (profile,) = vpt.plot(data := with_list(result(F=1.0)), observables="z").axes
+    np.testing.assert_array_equal(profile.lines[0].get_xydata(), np.c_[range(6), data.z])
+    (panel,) = vpt.plot(data := with_list(result(F=LONG)), observables=["z"]).axes
+    assert (profile.get_xlabel(), panel.get_ylabel()) == ("index", "index")
+    np.testing.assert_array_equal(panel.collections[0].get_array().filled(np.nan), data.z.T)
+
+
+@pytest.mark.parametrize("count", [2, 8])
+def test_legends_cover_no_panel(count):
+    figure = vpt.plot(
+        with_list(result(Delta=LONG, F=np.arange(count) + 0.123456))
+        .drop_vars("z_index")
+        .isel(z_index=[1, 2])
+    )
+    figure.draw_without_rendering()
+    legends = [*figure.legends, *(panel.get_legend() for panel in figure.axes)]
+    for legend in legends:
+        assert not any(legend.get_window_extent().overlaps(panel.bbox) for panel in figure.axes)
+    assert len(legends) == 4
+
+
+@pytest.mark.parametrize(
+    ("choices", "message"),
+    [
+        ({"observables": ["m_z"]}, "Did you mean 'mz'"),
+        ({"observables": []}, "nothing to draw"),
+        ({"log": True}, "list of names"),
+        ({"log": ["Jx"]}, "values of 0 or less"),
+    ],
+)
+def test_a_choice_that_cannot_be_drawn_is_named(choices, message):
+    with pytest.raises(vpt.InputError, match=message):
+        vpt.plot(result(Jx=LONG), **choices)
+
+
+def test_every_kind_of_result_is_saved_loaded_and_drawn(tmp_path):
+    model, point = vpt.models.kerr(5), {"Delta": [0, 1], "K": 1, "F": 0.05, "kappa": 1}
+    a, times = np.diag(np.sqrt([1, 2, 3, 4]), 1), [0, 1]
+    whole = vpt.sweep(model, point, keep_states=True)
+    for data in [
+        whole,
+        whole.a,
+        vpt.gradient(model, point, wrt=["F"], keep_states=True),
+        vpt.gaps(model, point, keep_modes=True),
+        vpt.spectrum(model, point, operators={"S": a}, omega=times),
+        vpt.evolve(model, point, initial_state=np.eye(5)[0], times=times),
+        vpt.counting(model, [point | {"Delta": 0}, point | {"Delta": 1}], weights=[1]),
+        vpt.fit(model, whole.a, guess={"F": 0.1}),
+    ]:
+        vpt.save(data, str(tmp_path / "saved.nc"))
+        loaded = vpt.load(tmp_path / "saved.nc")
+        xr.testing.assert_equal(loaded.a if isinstance(data, xr.DataArray) else loaded, data)
+        assert vpt.plot(loaded).axes
+    with pytest.raises(vpt.InputError, match="no folder"):
+        vpt.save(whole, tmp_path / "none/saved.nc")
 
 
 @pytest.mark.parametrize(
@@ -79,13 +165,15 @@ def test_a_short_axis_gives_one_curve_for_each_value():
         (with_sectors(result(Jx=1.0)), 3),
         (with_sectors(result(Jx=LONG)), 3),
         (with_sectors(result(Jx=LONG, Jy=LONG)), 5),
+        (with_list(result(Jx=SHORT)), 2),
+        (with_list(result(Jx=LONG, Jy=LONG)), 7),
         (scattered(Jx=[3, 1, 2, 5, 4], Jy=[1] * 5), 1),
         (scattered(Jx=[3, 1, 2, 5, 4], Jy=[1, 2, 3, 4, 5]), 1),
         (scattered(Jx=[3, 1, 2, 5, 4], Jy=[1, 2, 3, 4, 5], Jz=[0, 1, 0, 1, 0]), 1),
     ],
 )
 def test_every_shape_is_drawn_and_exported(data, panels):
-    figure = draw(data)
+    figure = vpt.plot(data)
     figure.draw_without_rendering()
     assert len(figure.axes) == panels
     assert len(exported(data)) == data.converged.size
@@ -93,7 +181,7 @@ def test_every_shape_is_drawn_and_exported(data, panels):
 
 @pytest.mark.parametrize(("name", "start"), [("a.png", b"\x89PNG"), ("a.pdf", b"%PDF")])
 def test_the_name_decides_the_format(tmp_path, name, start):
-    save_figure(draw(result(Jx=LONG)), tmp_path / name)
+    write_figure(result(Jx=LONG), tmp_path / name)
     assert (tmp_path / name).read_bytes().startswith(start)
 
 
@@ -125,6 +213,10 @@ def test_commands_write_beside_the_result_and_never_over_it(tmp_path):
     path = tmp_path / "job.nc"
     assert vpt_hpc("plot", path).status == 0
     assert (tmp_path / "job.png").exists()
+    flags = "--observables", "purity", "--log", "purity", "--anchors", "-o", tmp_path / "one.svg"
+    assert vpt_hpc("plot", path, *flags).status == 0
+    assert all(text in (tmp_path / "one.svg").read_text() for text in ("purity", "anchors", "10^"))
+    assert "$m_{z}$" not in (tmp_path / "one.svg").read_text()
     assert vpt_hpc("export", path, "-o", tmp_path / "job.csv").status == 0
     assert (tmp_path / "job.csv").read_text() == vpt_hpc("export", path).out
     for words, message in [

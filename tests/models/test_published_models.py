@@ -12,8 +12,8 @@ import qutip
 from launch import ROOT
 
 import vpt_hpc as vpt
+from vpt_hpc import load
 from vpt_hpc.cli import main
-from vpt_hpc.jobs.result import read_result
 from vpt_hpc.problems.steady.table import StateTable
 
 X, Y, Z, LOWER, C = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.sigmam(), qutip.destroy(2)
@@ -121,7 +121,7 @@ def test_free_chains_as_jobs_have_their_closed_forms(name, sites, quantity, clos
     )
     for _ in range(2):  # the second run must know the result as its own
         assert main(["run", str(path), "-o", str(tmp_path / "job.nc")]) == 0
-    data = read_result(tmp_path / "job.nc")
+    data = load(tmp_path / "job.nc")
     assert data[quantity][:, 0].values == pytest.approx(closed_form(data).values, rel=1e-6)
 
 

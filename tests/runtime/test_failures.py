@@ -45,7 +45,7 @@ STAGES = {
     "gaps": ("problems.modes.Tracker", 1, 1),
     "saving progress": ("jobs.checkpoint.Checkpoint.save", 1, 1),
     "the result": ("analysis.sweep.to_result", 1, 1),
-    "writing": ("jobs.run.write_result", 0, 1),
+    "writing": ("jobs.run.save", 0, 1),
 }
 
 

@@ -62,7 +62,7 @@ def test_a_cgroup_limit_on_an_ancestor_is_honoured(tmp_path, line, limited):
     for name, text in [("proc/self/cgroup", line), (f"sys/fs/cgroup/{limited}", "123456789\n")]:
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(text)
-    assert node_memory(tmp_path) == 123456789
+    assert node_memory(root=tmp_path) == 123456789
 
 
 def test_sizes():

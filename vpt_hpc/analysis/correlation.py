@@ -23,11 +23,11 @@ from ..problems.steady.solve import solve
 from ..problems.steady.table import StateTable
 from ..problems.steady.task import Task, check_result_names, checked_model, prepare
 from ..representations.protocol import Basis
-from ..runtime.driver import Context, Run, handing_over, on_ranks, running
+from ..runtime.driver import Context, Run, answer, running
 from ..runtime.grid import Grid, Parameters
 from ..runtime.options import make_options
 from ..runtime.plan import make_plan
-from ..runtime.result import Result, warn
+from ..runtime.result import Result
 from ..runtime.states import redistributed
 from ..runtime.table import Stage, Table
 from ..runtime.workload import Workload
@@ -101,10 +101,7 @@ def correlation(
         result = _result(task, steady, grid, dict(zip(asked, tables, strict=True)), asked)
         return result.dataset(attributes(task, first))
 
-    with on_ranks(comm, progress) as context:
-        data = handing_over(context, solved)
-    warn(data.attrs["warnings"].splitlines())
-    return data
+    return answer(comm, progress, solved)
 
 
 def _questions(model: Model, operators: Any) -> dict[str, tuple[Source, LocalSum, bool]]:

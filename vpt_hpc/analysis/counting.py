@@ -19,10 +19,10 @@ from ..problems.steady import estimates
 from ..problems.steady.dataset import attributes, over_damping, state_warnings
 from ..problems.steady.solve import solve
 from ..problems.steady.task import Task, check_result_names, checked_model, prepare
-from ..runtime.driver import Context, handing_over, on_ranks, running
+from ..runtime.driver import Context, answer, running
 from ..runtime.grid import Parameters
 from ..runtime.options import make_options, refuse_series
-from ..runtime.result import Result, warn
+from ..runtime.result import Result
 from ..runtime.table import Stage
 from ..variational.error_control import error_ratios
 
@@ -85,10 +85,7 @@ def counting(
         result.warnings += state_warnings(task, table, ~table.flagged)
         return result.dataset(attributes(task, run))
 
-    with on_ranks(comm, progress) as context:
-        data = handing_over(context, solved)
-    warn(data.attrs["warnings"].splitlines())
-    return data
+    return answer(comm, progress, solved)
 
 
 def _checked(weights: Any, count: int) -> np.ndarray:

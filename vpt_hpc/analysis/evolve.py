@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..machine import require_matrices
 from ..models.model import Model, select_observables
 from ..problems.evolution import OF_THE_PEAK, REPEATS, Evolution, with_times
 from ..problems.steady import estimates
@@ -18,10 +17,9 @@ from ..problems.steady.initial_state import to_vector
 from ..problems.steady.reader import Reader, measured_errors
 from ..problems.steady.task import Task, check_result_names, checked_model, prepare
 from ..representations.protocol import Basis
-from ..runtime.driver import Context, Run, handing_over, on_ranks, running
+from ..runtime.driver import Context, Run, answer, running
 from ..runtime.grid import Parameters
 from ..runtime.options import make_options
-from ..runtime.result import warn
 from ..variational.propagation import KRYLOV_VECTORS, Window
 
 
@@ -68,7 +66,7 @@ def evolve(
             )
             check_result_names(selected, grid := with_times(points.grid, times))
             if keep_states:
-                require_matrices(model._factors, "keep_states", 8 + 2 * grid.count)
+                context.resources.require_matrices(model._factors, grid.count)
             origins = np.arange(grid.count) // grid.sizes["time"]
             task = replace(points.at(origins), grid=grid)
         with running(table := task.table(), task.plan, context) as run:
@@ -76,10 +74,7 @@ def evolve(
         with context.world.agreeing():
             return to_result(task, table).dataset(attributes(task, run))
 
-    with on_ranks(comm, progress) as context:
-        data = handing_over(context, solved)
-    warn(data.attrs["warnings"].splitlines())
-    return data
+    return answer(comm, progress, solved)
 
 
 class _States(Evolution):

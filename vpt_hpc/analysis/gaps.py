@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..machine import require_memory
 from ..models.formulas import Estimate
 from ..models.liouvillian import Liouvillian
 from ..models.model import Model
@@ -63,9 +62,8 @@ def gaps(
             liouvillian = Liouvillian(model, grid.values, grid.count)
             task = prepare_modes(grid, liouvillian, options, context.resources, modulus, keep_modes)
             if keep_modes:
-                count = (8 + 2 * grid.count * len(task.sectors)) * context.resources.ranks_a_node
-                size = 16 * count * min(model._side, 1 << 200) ** 2
-                require_memory(size, "keep_modes", "Use fewer points.")
+                count = grid.count * len(task.sectors)
+                context.resources.require_matrices(model._factors, count, "keep_modes")
         modes = SlowModes(task, context)
         seconds = context.world.broadcast(perf_counter() - started)
     warn((result := _result(task, modes)).warnings)

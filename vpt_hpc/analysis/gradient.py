@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..machine import require_matrices
 from ..models.model import Model
 from ..problems.derivatives.problem import TangentTable
 from ..problems.derivatives.solve import gradients, prepare_derivatives, solve_derivatives
@@ -54,8 +53,7 @@ def gradient(
             added = "wrt", "gradient_residual", *(f"{name}_gradient" for name in ("state", *names))
             refuse_clashes(added, [*grid.values, *names])
             if keep_states:
-                count = (8 + 2 * grid.count * (1 + len(asked[2]))) * resources.ranks_a_node
-                require_matrices(model._factors, "keep_states", count)
+                resources.require_matrices(model._factors, grid.count * (1 + len(asked[2])))
         return task, *solve_derivatives(task, context, estimate)
 
     with on_ranks(comm, progress) as context:

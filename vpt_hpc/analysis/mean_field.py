@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from ..errors import SolveError
-from ..machine import require_matrices
 from ..models.cluster import Cluster
 from ..models.coefficients import Values
 from ..models.extended import Extended
@@ -22,10 +21,10 @@ from ..problems.steady.refinement import imprecise
 from ..problems.steady.table import StateTable
 from ..problems.steady.task import Task, checked_model, grid_for, prepare
 from ..representations import is_auto, steady_forms
-from ..runtime.driver import Context, Run, handing_over, on_ranks, running
+from ..runtime.driver import Context, Run, answer, running
 from ..runtime.grid import Grid, Parameters
 from ..runtime.options import Options, make_options, refuse_series
-from ..runtime.result import refuse_clashes, warn
+from ..runtime.result import refuse_clashes
 from ..runtime.table import Reason, Stage
 
 _FEW_STATES = 32
@@ -78,7 +77,8 @@ def mean_field(
                 "keep_vectors": keep_states,
             }
             task = prepare(*asked, context.resources, vectors=BASIS * (4 + len(patterns)), **more)
-            require_matrices(model._factors * keep_states, "keep_states", 8 + 2 * grid.count)
+            if keep_states:
+                context.resources.require_matrices(model._factors, grid.count)
         is_small = options.method == "auto" and task.sector.size <= _FEW_UNKNOWNS
         task = replace(
             task,
@@ -95,10 +95,7 @@ def mean_field(
             (result := to_result(task, table)).add("stability", rates)
             return result.dataset(attributes(task, run))
 
-    with on_ranks(comm, progress) as context:
-        data = handing_over(context, solved)
-    warn(data.attrs["warnings"].splitlines())
-    return data
+    return answer(comm, progress, solved)
 
 
 def _with_fields(

@@ -11,7 +11,6 @@ import xarray as xr
 from symmetry.local import largest
 
 from ..errors import InputError
-from ..machine import require_matrices
 from ..models.extended import Periodic
 from ..models.model import Model, select_observables
 from ..models.observables import (
@@ -27,8 +26,8 @@ from ..problems.steady import estimates
 from ..problems.steady.dataset import attributes, to_result
 from ..problems.steady.solve import solve
 from ..problems.steady.table import StateTable
-from ..problems.steady.task import Task, grid_for, prepare
-from ..runtime.driver import Context, Journal
+from ..problems.steady.task import Task, prepare
+from ..runtime.driver import Context
 from ..runtime.options import Options
 from ..runtime.table import Reason
 from ..variational import geometry
@@ -101,22 +100,21 @@ def sweep_periodic(
                 model, points, observables, own, context.resources, harmonic, highest, **more
             )
 
-    first = planned(parameters, options)
+    grid = (first := planned(parameters, options)).grid
     with world.agreeing():
         if keep_states and harmonic:
             raise InputError("keep_states gives the mean over a period. Leave out harmonic.")
-        grid = grid_for(model, parameters, first.readout.observables)
-        require_matrices(model._factors * keep_states, "keep_states", 8 + 2 * grid.count)
+        if keep_states:
+            context.resources.require_matrices(model._factors, grid.count)
     at = grid.scaled_parameters
     pilots = np.union1d(
         corners := geometry.corners(at), geometry.spread(at, _PILOTS, at[corners], at)
     )
     points = [{name: column[n] for name, column in grid.values.items()} for n in pilots]
-    quiet = replace(context, shows_progress=False, journal=Journal(context.journal.is_stopping))
     highest, earlier = first.liouvillian.highest, None
     while highest < MAX_HARMONICS:
         task = planned(points, replace(options, method="pointwise", order=None), highest)
-        solve(task, table := task.table(), quiet)
+        solve(task, table := task.table(), context.aside())
         short, earlier = world.broadcast(_truncated(task, table, earlier, _MARGIN))
         if not len(short):
             break

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..machine import require_matrices
 from ..models.model import Model
 from ..models.observables import Gap, Susceptibility, leaves_of
 from ..problems.modes import ModeTask, prepare_modes
@@ -18,11 +17,11 @@ from ..problems.response.task import ResponseTask, prepare_response
 from ..problems.steady.dataset import Additions, attributes, to_result
 from ..problems.steady.solve import solve
 from ..problems.steady.task import Task, checked_model, prepare
-from ..runtime.driver import Context, handing_over, on_ranks
+from ..runtime.driver import Context, answer
 from ..runtime.grid import Parameters
 from ..runtime.options import Options, make_options
 from ..runtime.plan import Resources
-from ..runtime.result import refuse_clashes, warn
+from ..runtime.result import refuse_clashes
 from . import derived
 from .gaps import COUNTS
 from .periodic import sweep_periodic
@@ -74,14 +73,10 @@ def sweep(
                 *asked, context.resources, keep_vectors=keep_states, initial_state=initial_state
             )
             if keep_states:
-                count = (8 + 2 * planned.steady.grid.count) * context.resources.ranks_a_node
-                require_matrices(model._factors, "keep_states", count)
+                context.resources.require_matrices(model._factors, planned.steady.grid.count)
         return evaluate(planned, context)
 
-    with on_ranks(comm, progress) as context:
-        data = handing_over(context, solved)
-    warn(data.attrs["warnings"].splitlines())
-    return data
+    return answer(comm, progress, solved)
 
 
 @dataclass(frozen=True)

@@ -1,79 +1,25 @@
-"""A run's progress, in a folder beside its result. docs/results.md describes the format."""
+"""Saving a run's progress as it goes, and giving it back to the next."""
 
-import io
-import json
 import os
-import re
 import time
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, StoppedError
-from ..parallel import Team
+from ..errors import StoppedError
 from ..representations.protocol import Sector
-from ..runtime.driver import Journal, Run
-from ..runtime.table import Rows, Table
+from ..runtime.driver import Distances, Journal, Run
+from ..runtime.table import Table
 from ..variational.problem import Anchor
-from .files import PARTIAL, beside, publish, write_atomically, writing
+from .checkpoint_folder import Folder, damaged, map_anchor, start_anchor, write_rows
+from .files import PARTIAL, beside, publish, writing
 from .fingerprint import Fingerprint
 
-FORMAT_VERSION = 1
 EXPENSIVE_UNKNOWNS = 10_000
 """Below this, an anchor is solved again about as fast as it is stored."""
 _SAVE_SECONDS = 1.0
-_MANIFEST = "manifest.json"
-_ROWS, _ANCHORS = "rows-[0-9]*-*.npz", "anchor-[0-9]*-*[0-9].npy"
-_PIECES = "piece-*.npz"
-_START_AGAIN = "Pass --overwrite to start again, or choose another -o."
-
-
-def folder_of(output: Path) -> Path:
-    return beside(output.resolve(), ".checkpoint")
-
-
-def _manifest(folder: Path) -> dict[str, Any] | None:
-    """That of the job whose progress the folder holds, or None if it holds none."""
-    if not any(any(folder.glob(kind)) for kind in (_ROWS, _ANCHORS, _PIECES)):
-        return None
-    try:
-        manifest = json.loads((folder / _MANIFEST).read_text())
-        version, _ = int(manifest["format_version"]), str(manifest["fingerprint"])
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise _damaged(folder / _MANIFEST) from error
-    if version > FORMAT_VERSION:
-        raise InputError(f"{folder} is from a later vpt-hpc. Upgrade to resume. {_START_AGAIN}")
-    return manifest
-
-
-def can_resume(folder: Path, fingerprint: Fingerprint) -> bool:
-    """Whether the folder holds this job's progress, undamaged."""
-    try:
-        for path in [*folder.glob(_ROWS), *folder.glob(_PIECES)]:
-            _read_rows(path)
-        for path in folder.glob(_ANCHORS):
-            _map_anchor(path)
-        return fingerprint.matches(_manifest(folder) or {})
-    except InputError:
-        return False
-
-
-def discard(folder: Path) -> None:
-    """Remove the checkpoint's own files, the manifest last, and the folder if that empties it."""
-    with writing(folder):
-        for pattern in ("piece-*", "anchor-*", "rows-*", f"{_MANIFEST}*"):
-            for path in sorted(folder.glob(pattern)):
-                path.unlink()
-        if folder.is_dir() and not any(folder.iterdir()):
-            folder.rmdir()
-
-
-def _damaged(path: Path) -> InputError:
-    return InputError(f"The checkpoint file {path} is damaged. {_START_AGAIN}")
 
 
 class Checkpoint(Journal):
@@ -83,45 +29,16 @@ class Checkpoint(Journal):
     """
 
     def __init__(
-        self,
-        folder: Path,
-        fingerprint: Fingerprint,
-        basis: str,
-        world: Team,
-        is_stopping: Callable[[], bool],
+        self, folder: Folder, fingerprint: Fingerprint, basis: str, is_stopping: Callable[[], bool]
     ) -> None:
         super().__init__(is_stopping)
-        self._folder, self._rank, self._written, self._basis = folder, world.rank, 0, basis
+        self._folder, self._rank, self._written, self._basis = folder, folder.world.rank, 0, basis
         # Read once, so that every rank sees the same however late it asks.
-        found = world.on_first(lambda: self._open(fingerprint, basis))
-        self._run, self._stored, self._stored_anchors = found
+        latest, self._stored, self._stored_anchors = folder.open(fingerprint, basis)
+        self._run, self.resumes = latest + 1, bool(self._stored)
         self._own_rows: dict[str, list[tuple[Path, np.ndarray]]] = {}
         self._own_anchors: list[Path] = []
         self._due = time.monotonic() + _SAVE_SECONDS
-
-    def _open(
-        self, fingerprint: Fingerprint, basis: str
-    ) -> tuple[int, dict[Path, Rows], list[Path]]:
-        folder, stored = self._folder, _manifest(self._folder)
-        if stored is not None and not fingerprint.matches(stored):
-            raise InputError(
-                f"{folder} holds the progress of another job, or of this one before it changed. "
-                + _START_AGAIN
-            )
-        with writing(folder):
-            folder.mkdir(exist_ok=True)
-            # A manifest without a basis predates any but the orbits.
-            is_foreign = not basis.startswith((stored or {}).get("basis", "orbits"))
-            for path in [*folder.glob(f"*{PARTIAL}"), *[*folder.glob(_ANCHORS)] * is_foreign]:
-                path.unlink()
-            tables = sorted([*folder.glob(_ROWS), *folder.glob(_PIECES)])
-            anchors = sorted(folder.glob(_ANCHORS))
-        for path in anchors:
-            _map_anchor(path)
-        manifest = {"format_version": FORMAT_VERSION, "basis": basis, **fingerprint.stored}
-        write_atomically(folder / _MANIFEST, json.dumps(manifest).encode())
-        runs = (int(n) for path in tables + anchors for n in re.findall(r"-(\d{6})-", path.name))
-        return 1 + max(runs, default=0), {path: _read_rows(path) for path in tables}, anchors
 
     @contextmanager
     def stoppable(self) -> Iterator[None]:
@@ -130,9 +47,11 @@ class Checkpoint(Journal):
             yield
         except StoppedError as error:
             raise StoppedError(
-                f"Stopped by a signal, with progress saved in {self._folder}. "
+                f"Stopped by a signal, with progress saved in {self._folder.path}. "
                 "Run the same command to resume."
             ) from error
+        finally:
+            self._folder.remove_if_empty()
 
     def restore(self, table: Table) -> None:
         paths = [path for path in self._stored if path.name.startswith(f"{_prefix(table)}-")]
@@ -140,10 +59,10 @@ class Checkpoint(Journal):
             try:
                 table.update(self._stored.pop(path))
             except (KeyError, IndexError, ValueError) as error:
-                raise _damaged(path) from error
-        if self._rank == 0 and len(paths) > 1 and table.name == "rows":
+                raise damaged(path) from error
+        if self._folder.is_keeper and len(paths) > 1 and table.name == "rows":
             # Named after the newest file that it replaces, it sorts before all of this run's.
-            _write_rows(paths[-1], table.rows(np.flatnonzero(~table.pending)), paths[:-1])
+            write_rows(paths[-1], table.rows(np.flatnonzero(~table.pending)), paths[:-1])
 
     def save(self, table: Table, at_once: bool) -> None:
         started = time.monotonic()
@@ -157,7 +76,7 @@ class Checkpoint(Journal):
                 kept -= 1
                 points = np.union1d(points, own[kept][1])
             path = self._next_path(_prefix(table), f"{self._rank:06}.npz")
-            _write_rows(path, table.rows(points), [old for old, _ in own[kept:]])
+            write_rows(path, table.rows(points), [old for old, _ in own[kept:]])
             own[kept:] = [(path, points)]
             table.changed[points] = False
         # On a slow file system, save less often rather than solve less.
@@ -165,33 +84,37 @@ class Checkpoint(Journal):
 
     def _next_path(self, kind: str, ending: str) -> Path:
         self._written += 1
-        return self._folder / f"{kind}-{self._run:06}-{self._written:09}-{ending}"
+        return self._folder.path / f"{kind}-{self._run:06}-{self._written:09}-{ending}"
 
-    def anchors(self, run: Run, sector: Sector) -> Iterator[Anchor]:
-        rows, count = run.team.share(sector.size), _anchors_a_group(run) * run.plan.groups
-        for path in self._stored_anchors[:-count] if self._rank == 0 else ():
+    def _is_shared(self, run: Run) -> bool:
+        """Whether all ranks of the group see one folder, which a file of anchors needs."""
+        return len(set(run.team.gather(self._folder.keeper))) == 1
+
+    def anchors(self, run: Run, sector: Sector, distances: Distances) -> Iterator[Anchor]:
+        rows, count = run.team.share(sector.size), _anchors_a_group(run)
+        latest = self._stored_anchors[-count * run.plan.groups :] * self._is_shared(run)
+        for path in self._stored_anchors[: -count * run.plan.groups] * self._folder.is_keeper:
             path.unlink(missing_ok=True)
-        for path in self._stored_anchors[-count:]:
+        points = np.array([path.stem.split("-")[-1] for path in latest], int)
+        for index in np.sort(np.argsort(distances(points), kind="stable")[:count]):
+            path = latest[index]
             with run.team.agreeing():
-                whole = _map_anchor(path)
+                whole = map_anchor(path)
                 if whole.ndim != 2 or len(whole) != sector.size:
-                    raise _damaged(path)
+                    raise damaged(path)
                 vectors = np.array(whole[rows.start : rows.stop, : run.plan.budget.series])
                 del whole
-            yield Anchor(int(path.stem.split("-")[-1]), vectors)
+            yield Anchor(int(points[index]), vectors)
 
     def save_anchor(self, run: Run, sector: Sector, anchor: Anchor) -> None:
         """Each rank writes its own rows into one file, so no rank ever holds a whole vector."""
-        if sector.size < EXPENSIVE_UNKNOWNS or not self._basis:
+        if sector.size < EXPENSIVE_UNKNOWNS or not self._basis or not self._is_shared(run):
             return
-        team = run.team
-        point = anchor.point
-        vectors = anchor.vectors
-        width = anchor.vectors.shape[1]
+        team, vectors, width = run.team, anchor.vectors, anchor.vectors.shape[1]
         team.on_first(lambda: self.save(run.table, True))
-        path = team.on_first(lambda: self._next_path("anchor", f"{point}.npy"))
+        path = team.on_first(lambda: self._next_path("anchor", f"{anchor.point}.npy"))
         partial = beside(path, PARTIAL)
-        offset = team.on_first(lambda: _start_array(partial, (sector.size, width)))
+        offset = team.on_first(lambda: start_anchor(partial, (sector.size, width)))
         with team.agreeing(), writing(path), partial.open("r+b") as file:
             file.seek(offset + 8 * width * team.share(sector.size).start)
             file.write(np.ascontiguousarray(vectors, "<f8").data)
@@ -213,36 +136,3 @@ def _prefix(table: Table) -> str:
 
 def _anchors_a_group(run: Run) -> int:
     return max(1, 2 * run.plan.budget.basis // run.plan.budget.series)
-
-
-def _start_array(path: Path, shape: tuple[int, int]) -> int:
-    """Write the header of a .npy file, and return where its numbers begin."""
-    with writing(path), path.open("wb") as file:
-        header = {"descr": "<f8", "fortran_order": False, "shape": tuple(map(int, shape))}
-        np.lib.format.write_array_header_1_0(file, header)
-        return file.tell()
-
-
-def _map_anchor(path: Path) -> np.ndarray:
-    try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except (OSError, ValueError, EOFError) as error:
-        raise _damaged(path) from error
-
-
-def _write_rows(path: Path, rows: Rows, replaced: list[Path]) -> None:
-    content = io.BytesIO()
-    np.savez(content, **rows)  # type: ignore[arg-type]
-    write_atomically(path, content.getbuffer())
-    with writing(path):
-        for old in replaced:
-            old.unlink()
-
-
-def _read_rows(path: Path) -> Rows:
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            # Stored states grow with points times unknowns, and the anchors give them again.
-            return {name: archive[name] for name in archive if name != "vectors"}
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise _damaged(path) from error

@@ -1,15 +1,40 @@
-"""A result as CSV, with one row a point."""
+"""A result as a figure file, or as CSV with one row a point."""
 
+import io
 from collections.abc import Iterator
 from itertools import product
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ..errors import InputError, unknown_name
+from ..figures.plot import draw
+from .files import write_atomically
+
 _ROWS_AT_A_TIME = 20_000
 
 
+def write_figure(data: xr.Dataset, path: Path, **choices: Any) -> None:
+    """In the format that the name ends with. The `choices` are those of `plot`."""
+    from matplotlib.backend_bases import FigureCanvasBase  # slow to import
+    from matplotlib.figure import Figure
+
+    kind, kinds = path.suffix[1:].lower() or "png", FigureCanvasBase.get_supported_filetypes()
+    if kind not in kinds:
+        raise unknown_name("figure format", kind, kinds)
+    figure, content = draw(data, Figure, **choices), io.BytesIO()
+    try:
+        figure.savefig(content, format=kind, dpi=200, bbox_inches="tight")
+    except RuntimeError as error:  # some formats need LaTeX
+        raise InputError(f"Cannot draw a .{kind} file here: {error} Use .png or .pdf.") from error
+    write_atomically(path, content.getbuffer())
+
+
 def csv_chunks(data: xr.Dataset) -> Iterator[bytes]:
+    if "converged" not in data or "optimizer" in data.attrs:
+        raise InputError("Only a whole sweep is exported. Open any other result with vpt.load.")
     columns = list(_columns(data))
     header = ",".join(_text_cell(name) for name, _ in columns) + "\n"
     # Excel reads UTF-8 only after a byte-order mark, which other readers may keep in a name.

@@ -1,6 +1,5 @@
 """Writing files so that a crash leaves the old one or the new one, and one writer at a time."""
 
-import fcntl
 import logging
 import os
 import time
@@ -8,7 +7,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from filelock import lock_descriptor
+
 from ..errors import Error, InputError
+from ..linalg import launched_rank
 from ..parallel import Team
 
 PARTIAL = ".partial"
@@ -40,7 +42,8 @@ def write_atomically(path: Path, content: bytes | memoryview | Iterable[bytes]) 
                 stream.writelines(chunks)
             return
         target = path.resolve()
-        partial = beside(target, PARTIAL)
+        rank = launched_rank()  # those of a script all save at once
+        partial = beside(target, f".{rank}" * bool(rank) + PARTIAL)
         try:
             with partial.open("wb") as file:
                 file.writelines(chunks)
@@ -62,13 +65,13 @@ def publish(partial: Path, path: Path) -> None:
             os.close(folder)
 
 
-def check_writable(path: Path) -> None:
+def check_writable(path: Path, how: str = " with -o") -> None:
     if os.path.isdir(path):
-        raise InputError(f"{path} is a folder. Give -o the name of a file.")
+        raise InputError(f"{path} is a folder. Give the name of a file{how}.")
     if not os.path.isdir(path.parent):
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Create it first.")
     if not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
-        raise InputError(f"Cannot write {path}: permission denied. Choose another place with -o.")
+        raise InputError(f"Cannot write {path}: permission denied. Choose another place{how}.")
 
 
 @contextmanager
@@ -93,7 +96,8 @@ def _locked(output: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        path.unlink(missing_ok=True)
+        with suppress(PermissionError):  # Windows removes no file that is open
+            path.unlink(missing_ok=True)
         os.close(descriptor)
 
 
@@ -103,11 +107,11 @@ def _try_lock(path: Path, output: Path) -> int | None:
     except OSError as error:
         raise InputError(f"Cannot write {output}: {error.strerror}. Choose another -o.") from error
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        is_locked = lock_descriptor(descriptor, blocking=False)
         # The previous holder may have removed the file that was opened here.
-        if os.path.samestat(os.fstat(descriptor), path.stat()):
+        if is_locked and os.path.samestat(os.fstat(descriptor), path.stat()):
             return descriptor
-    except (BlockingIOError, FileNotFoundError):
+    except FileNotFoundError:
         pass
     except OSError as error:
         logging.getLogger("vpt_hpc").warning(

@@ -2,9 +2,8 @@
 
 import hashlib
 import os
-import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,33 +11,30 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..analysis.fitting.fit import fit
-from ..analysis.fitting.measurements import Measurements
-from ..errors import AccuracyWarning, InputError
-from ..models.model import Model, select_observables
+from ..analysis.fitting.fit import fit, fitted_observables
+from ..analysis.fitting.goodness import POOR, rounded
+from ..analysis.fitting.measurements import PARTS, Measurements, sample_of
+from ..errors import AccuracyWarning, InputError, unknown_name
+from ..models.model import Model, needed_parameters, select_observables
 from ..parallel import Team
 from ..runtime.driver import Context
 from ..runtime.options import make_options
 from ..runtime.plan import Resources
-from .checkpoint import Checkpoint, can_resume, discard, folder_of
+from .checkpoint import Checkpoint
+from .checkpoint_folder import Folder
+from .console import say
+from .export import write_figure
 from .files import check_writable, claimed
 from .fingerprint import Fingerprint
-from .job import (
-    Job,
-    Table,
-    check_keys,
-    check_number,
-    read_model,
-    read_observables,
-    read_toml,
-    section,
-)
-from .lab_data import LabData, Vocabulary, read_data
-from .result import write_result
+from .job import Job, read_model, read_observables, refuse_expressions
+from .lab.data import LabData, read_data
+from .lab.description import describe
+from .lab.vocabulary import Vocabulary
+from .result import save
+from .toml import Table, check_keys, check_number, read_toml, section
 
 _SECTIONS = "observables", "model", "parameters", "fit", "data", "solver"
-_FIT_KEYS = "optimizer", "max_iterations", "part"
-_DATA_KEYS = "columns", "decimal"
+_FIT_KEYS = "optimizer", "max_iterations", "part", "gain", "offset", "delay"
 _SUCCESS, _NOT_CONVERGED = 0, 3
 
 
@@ -51,11 +47,24 @@ def _read_fit(path: Path, data: Path, world: Team) -> tuple[Job, LabData, dict[s
         known, guess, bounds = _parameters(section(document, "parameters"))
         settings, solver = section(document, "fit"), section(document, "solver")
         check_keys(settings, _FIT_KEYS, "[fit]")
+        if settings.get("part", PARTS[0]) not in PARTS:
+            raise unknown_name("part", settings["part"], PARTS)
         options, observables = make_options(solver), read_observables(document.get("observables"))
     model, sources = read_model(model_table, path, text, world)
-    measured = world.on_first(lambda: _read(data, model, observables, section(document, "data")))
+    refuse_expressions(observables, model)
+    asked = data, model, observables, [*known, *guess]
+    measured = world.on_first(
+        lambda: _read(*asked, section(document, "data"), settings.get("part"))
+    )
     job = Job(sources, model, known, observables or list(map(str, measured.data)), options)
-    settings |= {"guess": guess, "bounds": bounds, "weights": measured.weights}
+    settings |= {"guess": guess, "bounds": bounds}
+    if measured.magnitudes and settings.get("part", "abs") != "abs":
+        raise InputError(f"{data} has magnitudes, and the job has another part. Leave out part.")
+    settings.setdefault("part", dict.fromkeys(measured.magnitudes, "abs"))
+    if measured.has_sigma:
+        settings["sigma"] = {name: own**-0.5 for name, own in measured.weights.items()}
+    elif measured.weights:
+        settings["weights"] = measured.weights
     return job, measured, settings | solver
 
 
@@ -73,42 +82,35 @@ def run_fit(
 ) -> int:
     """Collective. Returns the exit status. Only the first rank reads and writes files."""
     job, measured, settings = _read_fit(path, data, world)
-    figure, folder = output.with_suffix(".png") if output.name else output, folder_of(output)
+    figure = output.with_suffix(".png") if output.name else output
     with claimed(output, world):
         world.on_first(lambda: _check_outputs(output, figure, [path, data], overwrite))
-        identity = world.on_first(lambda: _identify(job, data, folder, overwrite))
-        checkpoint = Checkpoint(folder, identity, "", world, stop)
+        folder, identity = Folder(output, world), world.on_first(lambda: _identify(job, data))
+        if overwrite or folder.holds_a_fit():  # if its files have changed, it starts afresh
+            folder.discard(sparing=identity)
+        if (checkpoint := Checkpoint(folder, identity, "", stop)).resumes:
+            say(f"Resuming from the best values in {folder.path}")
         settings["comm"] = Context(world, Resources.of(world), True, checkpoint)
-        try:
-            with warnings.catch_warnings(), checkpoint.stoppable():
-                warnings.simplefilter("ignore", AccuracyWarning)  # they are in the result
-                asked = job.model, measured.data, job.parameters
-                result = fit(*asked, observables=job.observables, **settings)
-        finally:
-            if world.rank == 0 and not can_resume(folder, identity):
-                discard(folder)  # it is empty
+        with warnings.catch_warnings(), checkpoint.stoppable():
+            warnings.simplefilter("ignore", AccuracyWarning)  # they are in the result
+            asked = job.model, measured.data, job.parameters
+            result = fit(*asked, observables=job.observables, **settings)
         result.attrs |= job.sources | {"data_file": data.name}
         world.on_first(lambda: _report(result, measured, output, figure))
-        world.on_first(lambda: discard(folder))
+        folder.discard()
     return _SUCCESS if result.converged.item() else _NOT_CONVERGED
 
 
-def _identify(job: Job, data: Path, folder: Path, overwrite: bool) -> Fingerprint:
-    """A fit whose files have changed starts from its guesses, so its old checkpoint goes."""
+def _identify(job: Job, data: Path) -> Fingerprint:
     digest = hashlib.sha256("".join(job.sources.values()).encode() + data.read_bytes()).hexdigest()
-    identity = Fingerprint(digest, digest, [])
-    if can_resume(folder, identity):
-        print(f"Going on from the best values in {folder}", flush=True)
-    elif overwrite or any(folder.glob("piece-fit-*")):
-        discard(folder)
-    return identity
+    return Fingerprint(digest, digest, [])
 
 
 def _parameters(table: Table) -> tuple[dict[str, float], dict[str, float], dict[str, Any]]:
     """The known values, the guesses and their bounds."""
     known, guess, bounds = {}, {}, {}
     for name, given in table.items():
-        if isinstance(given, list) or (isinstance(given, dict) and "points" in given):
+        if isinstance(given, list) or (isinstance(given, dict) and "start" in given):
             raise InputError(
                 f"Parameter {name!r} has several values. In a fit job, leave out what varies: "
                 "it is read from the data."
@@ -128,15 +130,22 @@ def _parameters(table: Table) -> tuple[dict[str, float], dict[str, float], dict[
     return known, guess, bounds
 
 
-def _read(path: Path, model: Model, observables: list[str] | None, table: Table) -> LabData:
-    check_keys(table, _DATA_KEYS, "[data]")
-    columns, decimal = table.get("columns", {}), table.get("decimal")
-    if not isinstance(columns, dict) or not all(isinstance(c, str) for c in columns.values()):
-        raise InputError('columns in [data] must map names to headings, as in { F = "drive" }.')
-    if decimal not in (None, ".", ","):
-        raise InputError(f'decimal in [data] must be "." or ",", not {decimal!r}.')
-    names = list(select_observables(model, observables or None))
-    return read_data(path, Vocabulary(model.parameters, names, columns), decimal)
+def _read(
+    path: Path, model: Model, observables: Any, given: Collection[str], table: Table, part: Any
+) -> LabData:
+    """`given` are the parameters that the job has a value or a guess for."""
+    description, selected = describe(table), select_observables(model, observables or None)
+    is_complex = [name for name, o in selected.items() if np.iscomplexobj(sample_of(model, o))]
+    missing = [name for name in needed_parameters(model, selected.values()) if name not in given]
+    names = model.parameters, list(selected), description.columns, is_complex, missing
+    found = read_data(path, Vocabulary(*names), description, part)
+    for name in needed_parameters(model, (selected[str(name)] for name in found.data)):
+        if name not in given and name not in found.data.coords and found.unused:
+            raise InputError(
+                f"No value for {name}. Give it one in [parameters], or say which column of {path} "
+                f'it is: put columns = {{ {name} = "{found.unused[0]}" }} in [data].'
+            )
+    return found
 
 
 def _check_outputs(output: Path, figure: Path, inputs: list[Path], overwrite: bool) -> None:
@@ -151,24 +160,24 @@ def _check_outputs(output: Path, figure: Path, inputs: list[Path], overwrite: bo
 
 
 def _report(result: xr.Dataset, measured: LabData, output: Path, figure: Path) -> None:
-    from .fit_plot import fitted_observables, plot_fit  # Matplotlib is slow to import
-    from .plot import save_figure
-
     observables = fitted_observables(result)
     used = sum(int(np.isfinite(result[f"{name}_fit"] + result[name]).sum()) for name in observables)
     weighted = ", weighted" if measured.weights else ""
-    print(f"Data: {used:,} values of {', '.join(observables)}{weighted}")
+    names = (f"|{name}|" if name in measured.magnitudes else name for name in observables)
+    say(f"Data: {used:,} values of {', '.join(names)}{weighted}")
+    say(*(f"  {note}" for note in measured.notes))
     if measured.unused:
-        print(f"Not used: {', '.join(measured.unused)}")
+        say(f"Not used: {', '.join(measured.unused)}")
     state = "Converged" if result.converged.item() else "Not converged"
-    print(
-        f"{state} after {result.attrs['iterations']} iterations, cost {result.cost.values[-1]:.6g}"
-    )
-    names = result.parameter.values
-    for name, value, error in zip(names, result.value, result.standard_error, strict=True):
-        print(f"  {name:<{max(map(len, names))}} = {value.item():.8g} +/- {error.item():.2g}")
-    for line in result.attrs["warnings"].splitlines():
-        print(f"vpt-hpc: warning: {line}", file=sys.stderr, flush=True)
-    write_result(result, output)
-    save_figure(plot_fit(result), figure)
-    print(f"Wrote {output} and {figure}")
+    if result.goodness.startswith(POOR) and result.converged.item():
+        state = "No good fit found"
+    say(f"{state} after {result.attrs['iterations']} iterations, cost {result.cost.values[-1]:.6g}")
+    say(f"Goodness: {result.goodness}")
+    width = max(map(len, result.parameter.values))
+    for name in result.parameter.values:
+        own = result.sel(parameter=name)
+        say(f"  {name:<{width}} = {rounded(own.value.item(), own.standard_error.item())}")
+    say(*result.attrs["warnings"].splitlines(), is_warning=True)
+    save(result, output)
+    write_figure(result, figure)
+    say(f"Wrote {output} and {figure}")

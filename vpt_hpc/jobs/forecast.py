@@ -23,7 +23,7 @@ def assumed_resources(ranks: int, ranks_a_node: int | None, memory: int | None) 
     """This machine, or for more ranks than it has cores, a cluster with its memory a core."""
     cores = os.cpu_count() or 1
     ranks_a_node = min(ranks, ranks_a_node or max(cores, _CLUSTER_CORES))
-    like_here = node_memory() * max(ranks_a_node, cores) // cores
+    like_here = node_memory(cores) * max(ranks_a_node, cores) // cores
     return Resources(ranks, ranks_a_node, memory * ranks_a_node if memory else like_here)
 
 

@@ -1,7 +1,7 @@
 """Running a job: check it, resume or start it, and write its result."""
 
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -15,11 +15,13 @@ from ..parallel import Team
 from ..runtime.driver import Context, handing_over
 from ..runtime.plan import Resources
 from .analyses import analyse, steady_task
-from .checkpoint import Checkpoint, can_resume, discard, folder_of
+from .checkpoint import Checkpoint
+from .checkpoint_folder import Folder
+from .console import say
 from .files import claimed
 from .fingerprint import Fingerprint, fingerprint
 from .job import read_job
-from .result import read_result, write_result
+from .result import load, save
 
 
 def run_job(
@@ -31,7 +33,10 @@ def run_job(
     memory: int | None = None,
     is_stopping: Callable[[], bool] = lambda: False,
 ) -> xr.Dataset:
-    """The job's result, on every rank. It is solved unless `output` holds it already."""
+    """The job's result, on every rank. It is solved unless `output` holds it already.
+
+    Every rank reports to standard output, so the caller silences all but one.
+    """
     started, resources = perf_counter(), Resources.of(world)
     job = read_job(path, world, memory=memory)
 
@@ -40,29 +45,27 @@ def run_job(
         with world.agreeing():
             return prepare_sweep(job.model, job.parameters, job.observables, job.options, on)
 
+    @contextmanager
+    def saving(context: Context, basis: str) -> Iterator[Context]:
+        checkpoint = Checkpoint(folder, identity, basis, is_stopping)
+        if checkpoint.resumes and not context.resources.has_stalled:
+            say(f"Resuming from the progress in {folder.path}")
+        with checkpoint.stoppable():
+            yield replace(context, journal=checkpoint)
+
     def solved(context: Context) -> xr.Dataset:
         task = (sweep := planned(context.resources)).steady
-        checkpoint = Checkpoint(folder, identity, task.sector.key, world, is_stopping)
-        _say(
-            world,
+        say(
             f"Solving {task.grid.count:,} point(s) with {task.sector.size:,} unknowns by "
-            f"{task.plan.method} and {task.plan.linear.upper()}, on {world.size} rank(s).",
+            f"{task.plan.method} and {task.plan.linear.upper()}, on {world.size} rank(s)."
         )
-        with checkpoint.stoppable():
-            return evaluate(sweep, replace(context, journal=checkpoint))
+        with saving(context, task.sector.key) as own:
+            return evaluate(sweep, own)
 
     def analysed(context: Context) -> xr.Dataset:
-        checkpoint = Checkpoint(folder, identity, "", world, is_stopping)
-        _say(
-            world,
-            f"Running {job.analysis} at {first.grid.count:,} point(s), on {world.size} rank(s).",
-        )
-        try:
-            with checkpoint.stoppable():
-                return analyse(job, replace(context, journal=checkpoint))
-        finally:
-            if world.rank == 0 and not can_resume(folder, identity):
-                discard(folder)  # it is empty
+        say(f"Running {job.analysis} at {first.grid.count:,} point(s), on {world.size} rank(s).")
+        with saving(context, "") as own:
+            return analyse(job, own)
 
     if job.analysis:
         with world.agreeing():
@@ -71,49 +74,39 @@ def run_job(
         first = planned(replace(resources, may_start_again=True)).steady
     asked = {job.analysis: job.settings} if job.analysis else {}
     identity = world.on_first(lambda: fingerprint(first, job.observables, asked))
-    folder = world.on_first(lambda: _checkpoint_folder(path, output))
+    if world.broadcast(output.resolve() == path.resolve()):
+        raise InputError(f"The output {output} is the job file itself. Choose another -o.")
     with claimed(output, world):
-        data = world.on_first(lambda: _finished(output, folder, identity, overwrite))
+        data = None if overwrite else world.on_first(lambda: _finished(output, identity))
+        folder = Folder(output, world)
+        if overwrite:  # this job's own progress stays, so that the same command resumes
+            folder.discard(sparing=identity)
         if data is not None:
-            _say(world, f"{output} already holds this job's result. --overwrite solves it again.")
+            if folder.can_resume(identity):
+                folder.discard()
+            say(f"{output} already holds this job's result. --overwrite solves it again.")
         else:
             context = Context(world, resources, True)
             data = analysed(context) if job.analysis else handing_over(context, solved)
             data.attrs |= job.sources | identity.stored
-            world.on_first(lambda: write_result(data, output))
-            world.on_first(lambda: discard(folder))
-            _say(world, f"{summary(data, perf_counter() - started)}\nWrote {output}")
+            world.on_first(lambda: save(data, output))
+            folder.discard()
+            say(f"{summary(data, perf_counter() - started)}\nWrote {output}")
     if world.rank == 0:
-        for line in data.attrs["warnings"].splitlines():
-            print(f"vpt-hpc: warning: {line}", file=sys.stderr, flush=True)
+        say(*data.attrs["warnings"].splitlines(), is_warning=True)
     return data
 
 
-def _checkpoint_folder(job: Path, output: Path) -> Path:
-    if output.resolve() == job.resolve():
-        raise InputError(f"The output {output} is the job file itself. Choose another -o.")
-    return folder_of(output)
-
-
-def _finished(
-    output: Path, folder: Path, identity: Fingerprint, overwrite: bool
-) -> xr.Dataset | None:
-    """The result, if it is there. Otherwise make way for the run, as far as that was asked for."""
-    if overwrite:
-        # This job's own progress stays, so that the same command resumes.
-        if not can_resume(folder, identity):
-            discard(folder)
-        return None
+def _finished(output: Path, identity: Fingerprint) -> xr.Dataset | None:
+    """This job's result, if it is there. Any other file in its place is refused."""
     if not output.exists():
         return None
     try:
-        data = read_result(output)
+        data = load(output)
     except InputError:
         held = "is not a result that this release can read"
     else:
-        if identity.matches(data.attrs):
-            if can_resume(folder, identity):
-                discard(folder)
+        if identity.matches(data.attrs) and "converged" in data:
             return data
         held = "holds the result of another job, or of this one before it changed"
     raise InputError(f"{output} {held}. Pass --overwrite to replace it, or choose another -o.")
@@ -127,8 +120,3 @@ def summary(data: xr.Dataset, seconds: float) -> str:
         f"Solved {solved.sum():,} of {solved.size:,} points{earlier}: "
         f"{int(data.anchor.sum()):,} anchors, {worst}{seconds:.1f} s."
     )
-
-
-def _say(world: Team, line: str) -> None:
-    if world.rank == 0:
-        print(line, flush=True)

@@ -15,8 +15,12 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, limit: int) -> str:
-    """A file of at most `limit` bytes, with no byte-order mark and with Unix line ends."""
+def read_text(path: Path, limit: int, *, any_code_page: bool = False) -> str:
+    """A file of at most `limit` bytes, with no byte-order mark and with Unix line ends.
+
+    With `any_code_page`, what is not Unicode is read as Windows-1252. Digits and delimiters are the
+    same in all code pages.
+    """
     try:
         with path.open("rb") as file:
             content = file.read(limit + 1)
@@ -28,11 +32,13 @@ def read_text(path: Path, limit: int) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
-        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
-        raise InputError(
-            f"{path}, line {line}: the byte {content[error.start]:#04x} is not "
-            f"{encoding.upper()} text. Save the file as UTF-8."
-        ) from error
+        if not any_code_page or encoding != "utf-8":
+            line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+            raise InputError(
+                f"{path}, line {line}: the byte {content[error.start]:#04x} is not "
+                f"{encoding.upper()} text. Save the file as UTF-8."
+            ) from error
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

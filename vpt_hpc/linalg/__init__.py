@@ -17,12 +17,17 @@ from .operator import Engine
 _LAUNCH_SIZES = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"
 _LAUNCH_RANKS = "OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID"
 _BINDINGS = "petsc4py", "slepc4py", "mpi4py"
-_REMEDY = "Run scripts/setup, or install the 'petsc' extra"
+_REMEDY = (
+    "Install them from conda-forge or Debian, load your cluster's modules, or have pip compile the "
+    "'petsc' extra"
+)
 
 
 def launched_ranks() -> int:
     """How many copies mpirun or srun started, as far as the environment tells."""
-    return _first_number(_LAUNCH_SIZES, 1)
+    # Of the tasks of `srun --pty bash`, only one is a shell, and what it starts runs alone.
+    is_in_shell = "SLURM_PTY_PORT" in os.environ and os.getenv("SLURM_TASK_PID") != str(os.getpid())
+    return _first_number(_LAUNCH_SIZES[:-1] if is_in_shell else _LAUNCH_SIZES, 1)
 
 
 def launched_rank() -> int:
@@ -39,6 +44,9 @@ def engine() -> Engine:
     missing = ", ".join(name for name in _BINDINGS if find_spec(name) is None)
     if not missing:
         try:
+            # PETSc's handlers would turn a broken pipe anywhere in the program into an abort.
+            import_module("mpi4py.MPI")
+            import_module("petsc4py").init(["vpt-hpc", "-no_signal_handler"])
             return import_module(".petsc_engine", __name__).ENGINE
         except (ImportError, RuntimeError, ValueError) as error:
             raise Error(f"PETSc is installed but does not load: {error}. {_REMEDY}.") from error
@@ -54,8 +62,9 @@ def team_of(comm: Any) -> Team:
     if comm is None:
         if world is not None and world.size == 1 and launched_ranks() > 1:
             raise InputError(
-                "mpirun started several ranks, but each runs alone, so mpi4py was built with "
-                "another MPI library. Use that library's mpirun; vpt-hpc doctor names it."
+                "Several ranks were started, but each runs alone. Use the mpirun of the library "
+                "that vpt-hpc doctor names, or give srun --mpi=pmix for Open MPI and --mpi=pmi2 "
+                "for MPICH."
             )
         return Team(world)
     comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm

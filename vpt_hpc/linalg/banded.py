@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from symmetry.kernels import compiled
+from symmetry.compiling import compiled
 
 
 class BandedFamily:

@@ -97,7 +97,7 @@ def describe_engine(found: Engine) -> Iterator[Finding]:
     yield Finding("indices", f"int{bits}, up to {found.largest_index:,} unknowns")
     no_mumps = (
         'missing, so linear = "lu" is refused and "auto" uses ILU, which is slow on stiff models. '
-        "Configure PETSc with --download-mumps --download-scalapack, or run scripts/setup."
+        "Configure PETSc with --download-mumps --download-scalapack, or take conda-forge's."
     )
     yield Finding("MUMPS", "yes" if found.has_lu else no_mumps)
 

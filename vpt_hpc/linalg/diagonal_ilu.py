@@ -6,7 +6,7 @@ SciPy has only a threshold ILU, with which the 3×3 phase diagram takes over thr
 import numpy as np
 import scipy.sparse as sp
 
-from symmetry.kernels import compiled
+from symmetry.compiling import compiled
 
 
 class DiagonalIlu:

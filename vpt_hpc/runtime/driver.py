@@ -9,6 +9,7 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 import numpy as np
+import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from ..errors import StalledError
@@ -23,10 +24,13 @@ from ..variational.problem import Anchor, Problem
 from . import balance
 from .groups import Group, grouped
 from .plan import Plan, Resources
-from .progress import progress
+from .progress import is_interactive, progress, telling_of_compiling
+from .result import warn
 from .table import Table
 
 T = TypeVar("T")
+Distances = Callable[[np.ndarray], np.ndarray]
+"""How far each of some points is from those that a group has to solve."""
 
 MESSAGE_BYTES = 1 << 28
 """Ranks exchange no more at a time. A pickled message ends at 2 GiB."""
@@ -44,8 +48,8 @@ class Journal:
     def save(self, table: Table, at_once: bool) -> None:
         """Offered, on the first rank of each group, the chance to store the changed rows."""
 
-    def anchors(self, run: "Run", sector: Sector) -> Iterator[Anchor]:
-        """This rank's rows of the stored anchors of a run. Collective within the group."""
+    def anchors(self, run: "Run", sector: Sector, distances: Distances) -> Iterator[Anchor]:
+        """This rank's rows of the stored anchors near the group's work. Within the group."""
         return iter(())
 
     def save_anchor(self, run: "Run", sector: Sector, anchor: Anchor) -> None:
@@ -61,6 +65,10 @@ class Context:
     shows_progress: bool = False
     journal: Journal = field(default_factory=Journal)
 
+    def aside(self) -> "Context":
+        """For work that is neither shown nor saved."""
+        return replace(self, shows_progress=False, journal=Journal(self.journal.is_stopping))
+
 
 @contextmanager
 def on_ranks(comm: Any, shows_progress: bool = False) -> Iterator[Context]:
@@ -68,7 +76,10 @@ def on_ranks(comm: Any, shows_progress: bool = False) -> Iterator[Context]:
     if isinstance(comm, Context):  # a job's own
         yield comm
         return
-    with team_of(comm).split(0) as world:
+    with (
+        team_of(comm).split(0) as world,
+        telling_of_compiling(shows_progress and world.rank == 0 and is_interactive()),
+    ):
         yield Context(world, Resources.of(world), shows_progress)
 
 
@@ -80,6 +91,14 @@ def handing_over(context: Context, attempt: Callable[[Context], T]) -> T:
         if context.world.rank == 0:
             logging.getLogger("vpt_hpc").warning(f'{error}: trying linear = "no_jump".')
     return attempt(replace(context, resources=replace(context.resources, has_stalled=True)))
+
+
+def answer(comm: Any, shows_progress: bool, attempt: Callable[[Context], xr.Dataset]) -> xr.Dataset:
+    """The whole of a public call, whose caller gets the result's warnings."""
+    with on_ranks(comm, shows_progress) as context:
+        data = handing_over(context, attempt)
+    warn(data.attrs["warnings"].splitlines(), 2)
+    return data
 
 
 def one_blas_thread() -> Any:
@@ -164,8 +183,12 @@ class Run:
         journal, plan = self._journal, self.plan
         save = lambda anchor: journal.save_anchor(self, sector, anchor)  # noqa: E731
         covering = Covering(problem, plan.method, plan.budget, self.is_own, save)
-        has_work = self.table.pending[self.is_own].any()
-        for anchor in journal.anchors(self, sector) if has_work else ():
+        work = problem.parameters[self.table.pending & self.is_own]
+
+        def distances(points: np.ndarray) -> np.ndarray:
+            return geometry.distances_to_box(problem.parameters[points], work)
+
+        for anchor in journal.anchors(self, sector, distances) if len(work) else ():
             covering.anchors.add(anchor.point, anchor.vectors)
         return covering
 

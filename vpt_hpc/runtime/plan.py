@@ -1,6 +1,6 @@
 """Choosing the solver, the rank layout and the basis size, and refusing what cannot fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from ..linalg.blocks.no_jump import NoJumpSolver
 from ..linalg.ilu import IluSolver
 from ..linalg.null_vectors import LEAST_BATCH
 from ..linalg.solvers import DirectSolver, Solver
-from ..machine import format_size, node_memory
+from ..machine import format_size, matrix_bytes, node_memory, require_memory
 from ..models.liouvillian import Family
 from ..parallel import Team
 from ..representations import Forms, is_auto
@@ -56,8 +56,13 @@ class Resources:
     def of(cls, team: Team) -> "Resources":
         """Those of the node where a rank has the least memory."""
         with team.on_node() as node:
-            nodes = team.gather(cls(team.size, node.size, node_memory()))
+            nodes = team.gather(cls(team.size, node.size, node_memory(node.size)))
         return min(nodes, key=lambda found: found.memory_a_node / found.ranks_a_node)
+
+    def require_matrices(self, dims: Sequence[int], count: int, what: str = "keep_states") -> None:
+        """Refuse a result with `count` whole matrices, if the ranks cannot each hold it twice."""
+        size, ranks = matrix_bytes(dims, 2 * count) * self.ranks_a_node, self.ranks_a_node
+        require_memory(size, what, "Use fewer points, or ask for observables instead.", ranks)
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,9 @@ import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
+from numba.core import event
 from tqdm.auto import tqdm
 
 from ..linalg import launched_ranks
@@ -18,7 +19,7 @@ def progress(total: int, is_shown: bool) -> Iterator[Callable[[int], None]]:
     """Yields a function that takes the number of points done."""
     if not is_shown:
         yield lambda done: None
-    elif _is_interactive():
+    elif is_interactive():
         with tqdm(
             total=total,
             unit=" points",
@@ -42,7 +43,25 @@ def progress(total: int, is_shown: bool) -> Iterator[Callable[[int], None]]:
         yield line
 
 
-def _is_interactive() -> bool:
+class _Compiling(event.Listener):
+    has_spoken = False
+
+    def on_start(self, _: object) -> None:
+        if not _Compiling.has_spoken:
+            _Compiling.has_spoken = True
+            with suppress(OSError):
+                print("Compiling kernels for this machine. Later runs reuse them.", flush=True)
+
+    def on_end(self, _: object) -> None:
+        pass
+
+
+def telling_of_compiling(is_shown: bool) -> AbstractContextManager[object]:
+    """Explains the first run's pause."""
+    return event.install_listener("numba:compile", _Compiling()) if is_shown else nullcontext()
+
+
+def is_interactive() -> bool:
     if sys.stderr.isatty() or "ipykernel" in sys.modules:
         return True
     # mpirun hands its ranks pipes, so ask where its own errors go.

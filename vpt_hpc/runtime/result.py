@@ -96,6 +96,13 @@ def index_axes(name: str, values: np.ndarray) -> dict[str, Sequence[Any]]:
     return {f"{name}_index": range(size) for size in values.shape[1:]}
 
 
+def observables_of(data: xr.Dataset) -> list[str]:
+    """The variables that are neither bookkeeping nor error estimates."""
+    others = {*RESERVED_NAMES, *(f"{name}_error" for name in data.data_vars), "sector_residuals"}
+    others |= {f"{kind}_residual" for kind in ("gap", "susceptibility", "gradient")}
+    return [str(name) for name in data.data_vars if name not in others]
+
+
 @cache
 def provenance() -> dict[str, Any]:
     """The attributes that name a result's format and software."""

@@ -25,7 +25,7 @@ class _FinishedError(Exception):
 
 
 class Descent:
-    """A minimisation by SciPy. `history` has its first values and cost, then each that is lower."""
+    """A minimisation by SciPy. `history` has its first `step`, then each that is lower."""
 
     def __init__(
         self,
@@ -36,7 +36,7 @@ class Descent:
     ) -> None:
         self._evaluate, self._bounds, self._max_iterations = evaluate, bounds, max_iterations
         self.best = evaluate(start)
-        self.history = [(start, self.best.cost)]
+        self.history = [self.best.step]
         self._latest: tuple[np.ndarray, Evaluation | None] = start, self.best
         self._obstacle = ""
         self._trials_left = _EVALUATIONS_AN_ITERATION * (max_iterations + 2)
@@ -94,7 +94,7 @@ class Descent:
         self._latest = values, found
         if found is not None and found.cost < self.best.cost:
             self.best = found
-            self.history.append((values, found.cost))
+            self.history.append(found.step)
             if len(self.history) > self._max_iterations or self._has_converged(_SHARE_OF_ERROR):
                 raise _FinishedError
         return found
@@ -149,7 +149,7 @@ def covariance(best: Evaluation) -> np.ndarray:
 
     A parameter that can change without changing the fit has infinite variance.
     """
-    _, strengths, right, norms = _decomposed(best.jacobian)
+    _, strengths, right, norms = _decomposed(best.whole_jacobian)
     kept = strengths > _DEGENERATE
     halves = right[kept] / strengths[kept, None] / norms
     freedom = len(best.residuals) - np.count_nonzero(kept)

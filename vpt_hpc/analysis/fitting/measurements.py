@@ -18,7 +18,7 @@ class Measurements:
     """The points with something measured. `values` has their parameters, except the `fitted`.
 
     `data` and `weights` hold each observable as given, on the dimensions of `layout`. `names` are
-    the parameters of the model and of its observables.
+    the parameters of the model and of its observables, and `axes` those that vary, finest first.
     """
 
     def __init__(
@@ -29,18 +29,19 @@ class Measurements:
         fitted: Collection[str],
         observables: Any,
         weights: Any,
-        part: str | None,
+        part: Any,
     ) -> None:
-        if part is not None and part not in PARTS:
-            raise unknown_name("part", part, PARTS)
-        self.part = part
+        self.model, self.is_weighted = model, weights is not None
         self.observables, arrays = _select(model, data, observables)
+        self.parts = _by_observable(part, arrays, "part")
+        for own in self.parts.values():
+            if own is not None and own not in PARTS:
+                raise unknown_name("part", own, PARTS)
         self._needed = needed_parameters(model, self.observables.values())
         self.names = tuple(dict.fromkeys(model.parameters + self._needed))
         self._has_phase = {}
         for name, kind in self.observables.items():
-            sample = trial(kind, model, dict.fromkeys(self.names, np.full(1, 0.7)))
-            if sample.ndim > 1:
+            if (sample := sample_of(model, kind)).ndim > 1:
                 raise InputError(f"{name!r} is a list. Give each entry a name and data of its own.")
             self._has_phase[name] = np.iscomplexobj(sample)
         for name in fitted:
@@ -48,7 +49,8 @@ class Measurements:
                 raise unknown_name("parameter", name, self.names)
         self.data = dict(zip(arrays, xr.broadcast(*arrays.values()), strict=True))
         self.layout = next(iter(self.data.values()))
-        self.weights = {name: _weights(weights, name, self.data) for name in self.data}
+        each = _by_observable(weights, arrays, "weights").items()
+        self.weights = {name: _weights(given, name, self.data[name]) for name, given in each}
         for name, array in self.data.items():
             self._check(name, array.values)
         used = {
@@ -60,24 +62,31 @@ class Measurements:
         self._roots = {name: self._root_weights(name) for name in self.data}
         self.target = self.stacked({n: a.values.ravel()[self.points] for n, a in self.data.items()})
         self.values = self._parameters(data, parameters, fitted)
+        counts = {name: len(np.unique(column)) for name, column in self.values.items()}
+        self.axes = sorted((name for name in counts if counts[name] > 1), key=lambda n: -counts[n])
 
     def _check(self, name: str, array: np.ndarray) -> None:
         if array.dtype.kind not in "iufc" or np.isinf(array).any():
             raise InputError(f"The data of {name!r} must be finite numbers, or NaN where missing.")
         has_phase = np.iscomplexobj(array) and np.any(array.imag[~np.isnan(array)])
-        if has_phase and not self._is_complex(name):
-            cause = f'part = "{self.part}"' if self.part else "the observable"
+        if has_phase and not self.is_complex(name):
+            cause = f'part = "{self.parts[name]}"' if self.parts[name] else "the observable"
             raise InputError(
                 f"The data of {name!r} are complex, but {cause} is real. Give real data."
             )
-        if self._is_complex(name) and not np.iscomplexobj(array):
+        if self.is_complex(name) and not np.iscomplexobj(array):
             raise InputError(
-                f"{name!r} is complex, but its data are real. Give complex data, or say what "
-                'they are with part = "real", "imag" or "abs".'
+                f"{name!r} is complex, but its data are real. Say what they are, in [fit] or to "
+                'fit: part = "abs" for the magnitude, or else "real" or "imag".'
             )
 
-    def _is_complex(self, name: str) -> bool:
-        return self.part is None and self._has_phase[name]
+    def is_complex(self, name: str) -> bool:
+        return self.parts[name] is None and self._has_phase[name]
+
+    def rows(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which of `points` have an observable, and there the roots of its weights and its data."""
+        used, data = self._used[name], self.data[name].values.ravel()[self.points]
+        return used, self._roots[name], (data if self.is_complex(name) else data.real)[used]
 
     def _root_weights(self, name: str) -> np.ndarray:
         weights = self.weights[name].ravel()[self.points][self._used[name]]
@@ -131,22 +140,22 @@ class Measurements:
         rows = range(len(self.points))
         return [{**fitted, **{name: own[n] for name, own in self.values.items()}} for n in rows]
 
-    def observed(
-        self, values: np.ndarray, derivatives: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The part of an observable that was measured, and its derivatives."""
-        if self.part == "abs":
-            return np.abs(values), (np.exp(-1j * np.angle(values))[:, None] * derivatives).real
-        if self.part is not None:
-            return getattr(values, self.part), getattr(derivatives, self.part)
-        return values, derivatives
+    def part_of(self, name: str, values: np.ndarray) -> np.ndarray:
+        """The part of an observable that was measured."""
+        return getattr(np, self.parts[name] or "asarray")(values)
+
+    def slopes_of(self, name: str, values: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
+        """The derivatives of that part."""
+        if self.parts[name] == "abs":
+            return (np.exp(-1j * np.angle(values))[:, None] * derivatives).real
+        return self.part_of(name, derivatives)
 
     def stacked(self, arrays: Mapping[str, np.ndarray]) -> np.ndarray:
         """Arrays with one row a point as weighted real rows, two for each complex measurement."""
         blocks = []
         for name, roots in self._roots.items():
             weighted = (arrays[name][self._used[name]].T * roots).T
-            blocks += [weighted.real, weighted.imag] if self._is_complex(name) else [weighted.real]
+            blocks += [weighted.real, weighted.imag] if self.is_complex(name) else [weighted.real]
         return np.concatenate(blocks)
 
     def shaped(self, per_point: np.ndarray) -> xr.DataArray:
@@ -154,6 +163,12 @@ class Measurements:
         whole = np.full(self.layout.size, np.nan, per_point.dtype)
         whole[self.points] = per_point
         return xr.DataArray(whole.reshape(self.layout.shape), self.layout.coords, self.layout.dims)
+
+
+def sample_of(model: Model, kind: Observable) -> np.ndarray:
+    """A made-up value, which shows whether an observable is complex or a list."""
+    names = model.parameters + needed_parameters(model, [kind])
+    return trial(kind, model, dict.fromkeys(names, np.full(1, 0.7)))
 
 
 def _select(
@@ -191,13 +206,27 @@ def _without_inputs(selected: dict[str, Observable], measured: list[Any]) -> dic
     return {n: kind for n, kind in selected.items() if n in measured or kind not in inputs}
 
 
-def _weights(given: Any, name: str, data: Mapping[str, xr.DataArray]) -> np.ndarray:
-    like = data[name]
-    if isinstance(given, Mapping):
-        for key in given:
-            if key not in data:
-                raise unknown_name("observable in weights", key, data)
-        given = given.get(name)
+def _by_observable(given: Any, names: Collection[str], what: str) -> dict[str, Any]:
+    """From one value for all, or from a dictionary that has some."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, given)
+    for key in given:
+        if key not in names:
+            raise unknown_name(f"observable in {what}", key, names)
+    return {name: given.get(name) for name in names}
+
+
+def inverse_squares(sigma: Any) -> Any:
+    """The weights that some standard deviations stand for."""
+    if isinstance(sigma, Mapping):
+        return {name: inverse_squares(own) for name, own in sigma.items()}
+    array = sigma if isinstance(sigma, xr.DataArray) else np.asarray(sigma)
+    if array.dtype.kind not in "iuf" or np.any(array <= 0):
+        raise InputError("sigma must be real numbers above zero.")
+    return array**-2.0
+
+
+def _weights(given: Any, name: str, like: xr.DataArray) -> np.ndarray:
     try:
         if isinstance(given, xr.DataArray):
             given = given.reindex_like(like).variable.set_dims(like.sizes).values

@@ -6,20 +6,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ...errors import SolveError
-from ...models.model import Model
 from ...problems.derivatives.solve import gradients, prepare_derivatives, solve_derivatives
 from ...problems.steady.dataset import attributes, to_result
 from ...problems.steady.task import Task
 from ...representations.protocol import Sector
-from ...runtime.driver import Context, Journal, Run, handing_over
+from ...runtime.driver import Context, Distances, Journal, Run, handing_over
 from ...runtime.options import Options
 from ...runtime.plan import with_cheapest_derivatives
 from ...runtime.table import Table
 from ...variational.anchors import Anchors
 from ...variational.problem import Anchor
-from .measurements import Measurements
+from .calibration import Calibration, Instrument
 
 _JACOBIAN_ACCURACY = 1e-8
 _NEAR = 1e-4
@@ -31,12 +31,15 @@ class Evaluation:
     """The model at `values` of the fitted parameters.
 
     `noise` is the norm of the solver's error in `residuals`. A column of `jacobian` that is no
-    larger than its own error is zero. `attributes` are those of a sweep's result.
+    larger than its own error is zero. It leaves out what the `instruments` can make up for, which
+    have columns of their own in `whole_jacobian`. `attributes` are those of a sweep's result.
     """
 
     values: np.ndarray
     residuals: np.ndarray
     jacobian: np.ndarray
+    whole_jacobian: np.ndarray
+    instruments: dict[str, Instrument]
     noise: float
     predictions: dict[str, np.ndarray]
     attributes: dict[str, Any]
@@ -44,6 +47,10 @@ class Evaluation:
     @property
     def cost(self) -> float:
         return float(self.residuals @ self.residuals)
+
+    @property
+    def step(self) -> tuple[np.ndarray, dict[str, Instrument], float]:
+        return self.values, self.instruments, self.cost
 
 
 class Best(Table):
@@ -71,7 +78,7 @@ class Bases(Journal):
             self._anchors.clear()
         self._layout, self._anchors.limit = layout, plan.budget.kept // plan.budget.series
 
-    def anchors(self, run: Run, sector: Sector) -> Iterator[Anchor]:
+    def anchors(self, run: Run, sector: Sector, distances: Distances) -> Iterator[Anchor]:
         return iter([Anchor(*stored) for stored in self._anchors.items()])
 
     def save_anchor(self, run: Run, sector: Sector, anchor: Anchor) -> None:
@@ -82,14 +89,9 @@ class Misfit:
     """The model against the data, at any values of the fitted parameters. Calls are collective."""
 
     def __init__(
-        self,
-        model: Model,
-        measurements: Measurements,
-        fitted: Sequence[str],
-        options: Options,
-        context: Context,
+        self, calibration: Calibration, fitted: Sequence[str], options: Options, context: Context
     ) -> None:
-        self._model, self._measurements, self._fitted = model, measurements, fitted
+        self._calibration, self._fitted = calibration, fitted
         self._options, self._bases = options, Bases(context.journal.is_stopping)
         self._context = replace(context, journal=self._bases)
         self._latest = self._speeds = np.zeros(len(fitted))
@@ -100,13 +102,13 @@ class Misfit:
 
     def __call__(self, values: np.ndarray) -> Evaluation:
         """Raises `InputError` where the model is not valid, and `SolveError` where unsolved."""
-        measured, world = self._measurements, self._context.world
+        measured, world = self._calibration.measured, self._context.world
         values = world.broadcast(values)
         points = measured.at(dict(zip(self._fitted, values.tolist(), strict=True)))
 
         def solved(context: Context) -> tuple[Task, Any, Run]:
             with world.agreeing():
-                asked = self._model, points, self._fitted, measured.observables, self._options
+                asked = measured.model, points, self._fitted, measured.observables, self._options
                 task = prepare_derivatives(*asked, context.resources)
             self._bases.adapt(task, np.abs(values - self._latest) @ self._speeds)
             return task, *solve_derivatives(task, context)
@@ -120,22 +122,40 @@ class Misfit:
         if table.reasons:
             raise SolveError(data.attrs["warnings"].splitlines()[0])
         self._latest, self._speeds = values, world.broadcast(table.tangent_scales.max(axis=0))
-        predictions, columns, errors, column_errors = {}, {}, {}, {}
-        for name, (derivatives, doubts) in gradients(task, table, self._fitted).items():
-            if not np.isfinite(data[name].values + derivatives.sum(axis=1)).all():
-                raise SolveError(f"{name} or its derivative is not a number at some points.")
-            predictions[name], columns[name] = measured.observed(data[name].values, derivatives)
-            errors[name], column_errors[name] = data[f"{name}_error"].values, doubts
-        jacobian = measured.stacked(columns)
-        doubt = np.linalg.norm(measured.stacked(column_errors), axis=0)
-        # A parameter may move the state and not the data, which leaves only noise in its column.
-        doubt += _JACOBIAN_ACCURACY * self._speeds * np.linalg.norm(measured.stacked(predictions))
-        jacobian[:, np.linalg.norm(jacobian, axis=0) <= doubt] = 0
-        residuals = measured.stacked(predictions) - measured.target
-        noise = float(np.linalg.norm(measured.stacked(errors)))
-        found = Evaluation(values, residuals, jacobian, noise, predictions, data.attrs)
-        if (found := world.broadcast(found)).cost < self.best.cost[0]:
+        slopes = gradients(task, table, self._fitted)
+        found = world.on_first(lambda: self._compared(values, data, slopes))
+        if found.cost < self.best.cost[0]:
             self.best.values[0], self.best.cost[0] = values, found.cost
             self.best.finish(0)
             world.on_first(lambda: self._journal.save(self.best, True))
         return found
+
+    def _compared(self, values: np.ndarray, data: xr.Dataset, slopes: Any) -> Evaluation:
+        calibration, measured = self._calibration, self._calibration.measured
+        instruments, predictions, columns, errors, column_errors = {}, {}, {}, {}, {}
+        for name, (derivatives, doubts) in slopes.items():
+            if not np.isfinite(data[name].values + derivatives.sum(axis=1)).all():
+                raise SolveError(f"{name} or its derivative is not a number at some points.")
+            own = measured.part_of(name, data[name].values)
+            instruments[name] = instrument = calibration.best(name, own)
+            predictions[name] = instrument(own, calibration.x)
+            factors = instrument.gain * instrument.phase(calibration.x)[:, None]
+            columns[name] = np.c_[
+                factors * measured.slopes_of(name, data[name].values, derivatives),
+                calibration.derivatives(name, instrument, own),
+            ]
+            errors[name] = abs(instrument.gain) * data[f"{name}_error"].values
+            column_errors[name] = abs(instrument.gain) * doubts
+        doubt = np.linalg.norm(measured.stacked(column_errors), axis=0)
+        # A parameter may move the state and not the data, which leaves only noise in its column.
+        doubt += _JACOBIAN_ACCURACY * self._speeds * np.linalg.norm(measured.stacked(predictions))
+        own, others = np.hsplit(whole := measured.stacked(columns), [len(values)])
+        own[:, np.linalg.norm(own, axis=0) <= doubt] = 0
+        others = others / (np.linalg.norm(others, axis=0) + 1e-300)
+        jacobian = own - others @ np.linalg.lstsq(others, own, rcond=None)[0]
+        jacobian[:, np.linalg.norm(jacobian, axis=0) <= doubt] = 0
+        residuals = measured.stacked(predictions) - measured.target
+        noise = float(np.linalg.norm(measured.stacked(errors)))
+        return Evaluation(
+            values, residuals, jacobian, whole, instruments, noise, predictions, data.attrs
+        )

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from symmetry.kernels import compiled
+from symmetry.compiling import compiled
 
 from .simd import LANES, aligned_zeros, axpy, load, store, transpose, zeros
 

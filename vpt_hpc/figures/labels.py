@@ -26,6 +26,8 @@ def label(name: object) -> str:
     text = str(name)
     if text in _OBSERVABLES:
         return _OBSERVABLES[text]
+    if text.endswith("_index"):
+        return "index"
     if not (match := _SYMBOL.fullmatch(text)):
         return _verbatim(text)
     symbol, subscript = f"\\{match[1]}" if match[1] else match[2], match[3] or match[4]

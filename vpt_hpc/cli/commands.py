@@ -1,4 +1,4 @@
-"""The vpt-hpc command. docs/jobs.md describes it."""
+"""The commands and their options."""
 
 import argparse
 import io
@@ -13,20 +13,22 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .errors import Error, InputError, StoppedError, unknown_name
-from .jobs.examples import example, list_examples
-from .jobs.export import csv_chunks
-from .jobs.files import check_writable, write_atomically
-from .jobs.fit_job import first_evaluation, run_fit
-from .jobs.forecast import assumed_resources, forecast
-from .jobs.job import read_job
-from .jobs.result import read_result
-from .jobs.run import run_job
-from .jobs.signals import StopRequest
-from .linalg import launched_rank, launched_ranks, team_of
-from .linalg.diagnosis import diagnose
-from .machine import parse_size
-from .parallel import Team
+from ..errors import Error, InputError, StoppedError, unknown_name
+from ..jobs.console import say
+from ..jobs.examples import example, list_examples
+from ..jobs.export import csv_chunks, write_figure
+from ..jobs.files import check_writable, write_atomically
+from ..jobs.fit_job import first_evaluation, run_fit
+from ..jobs.forecast import assumed_resources, forecast
+from ..jobs.job import read_job
+from ..jobs.result import load
+from ..jobs.run import run_job
+from ..linalg import launched_rank, launched_ranks, team_of
+from ..linalg.diagnosis import diagnose
+from ..machine import parse_size
+from ..parallel import Team
+from ..runtime.progress import telling_of_compiling
+from .signals import StopRequest
 
 SUCCESS, FAILURE, BAD_INPUT, UNSOLVED_POINTS, STOPPED = 0, 1, 2, 3, 75
 _MAX_RANKS = 10_000_000
@@ -35,22 +37,28 @@ _PATIENCE_SECONDS = 5
 Arguments = argparse.Namespace
 
 
-def main(words: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status. Of several ranks, only the first prints."""
+def execute(words: Sequence[str] | None, stop: StopRequest) -> int:
+    """Returns the exit status. Of several ranks, only the first prints."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every console has Greek letters
     is_first, world = launched_ranks() == 1 or launched_rank() == 0, None
     try:
         with redirect_stdout(sys.stdout if is_first else io.StringIO()):
-            arguments = _parser().parse_args(words)
+            arguments = _parser().parse_args(words, Arguments(stop=stop))
             if arguments.command not in (_run, _plan, _fit):
                 takes_part = is_first or arguments.command is _doctor
                 status = arguments.command(arguments) if takes_part else SUCCESS
                 sys.stdout.flush()
                 return status
-        if arguments.command is _run:
-            arguments.stop.listen()
+        if arguments.command is not _plan:
+            stop.listen()
         world = team_of(None)
         is_first = world.rank == 0
-        with redirect_stdout(sys.stdout if is_first else io.StringIO()), world.split(0) as team:
+        with (
+            redirect_stdout(sys.stdout if is_first else io.StringIO()),
+            world.split(0) as team,
+            telling_of_compiling(arguments.command is not _plan),
+        ):
             return arguments.command(arguments, team)
     except BrokenPipeError:
         # The reader has seen enough, and Python must not flush to it again as it exits.
@@ -58,7 +66,8 @@ def main(words: Sequence[str] | None = None) -> int:
         return FAILURE
     except (Exception, KeyboardInterrupt) as error:
         if is_first:
-            print(_explanation(error), file=sys.stderr, flush=True)
+            cause = KeyboardInterrupt() if stop.has_interrupted else error
+            print(_explanation(cause), file=sys.stderr, flush=True)
         elif world is None:
             time.sleep(_PATIENCE_SECONDS)  # mpirun kills the first rank as soon as another fails
         if isinstance(error, StoppedError):
@@ -77,7 +86,6 @@ def _explanation(error: BaseException) -> str:
 
 
 def _run(arguments: Arguments, world: Team) -> int:
-    arguments.stop.listen()  # again, because PETSc installs its own handlers as it starts
     output = arguments.output or Path(f"{arguments.job.stem}.nc")
     figure = output.parent / f"{output.stem}.png"
     if arguments.plot:
@@ -85,7 +93,8 @@ def _run(arguments: Arguments, world: Team) -> int:
     settings = {"overwrite": arguments.overwrite, "memory": _memory(arguments)}
     data = run_job(arguments.job, output, world, is_stopping=arguments.stop, **settings)
     if arguments.plot:
-        world.on_first(lambda: _draw(data, figure))
+        world.on_first(lambda: write_figure(data, figure))
+        say(f"Wrote {figure}")
     return SUCCESS if data.converged.all() else UNSOLVED_POINTS
 
 
@@ -108,7 +117,6 @@ def _plan(arguments: Arguments, world: Team) -> int:
 
 
 def _fit(arguments: Arguments, world: Team) -> int:
-    arguments.stop.listen()
     output = arguments.output or Path(f"{arguments.job.stem}.nc")
     return run_fit(
         arguments.job, arguments.data, output, arguments.overwrite, world, arguments.stop
@@ -116,22 +124,17 @@ def _fit(arguments: Arguments, world: Team) -> int:
 
 
 def _plot(arguments: Arguments) -> int:
-    data = read_result(arguments.result)
+    data = load(arguments.result)
     output = arguments.output or arguments.result.with_suffix(".png")
     _check_output(output, arguments.result)
-    _draw(data, output)
+    choices = {name: getattr(arguments, name) for name in ("observables", "log", "anchors")}
+    write_figure(data, output, **choices)
+    say(f"Wrote {output}")
     return SUCCESS
 
 
-def _draw(data: Any, path: Path) -> None:
-    from .jobs.plot import plot_result  # Matplotlib is slow to import
-
-    plot_result(data, path)
-    print(f"Wrote {path}", flush=True)
-
-
 def _export(arguments: Arguments) -> int:
-    chunks = csv_chunks(read_result(arguments.result))
+    chunks = csv_chunks(load(arguments.result))
     if arguments.output is None:
         sys.stdout.buffer.writelines(chunks)
     else:
@@ -196,7 +199,7 @@ def _parser() -> argparse.ArgumentParser:
             command.add_argument(argument, type=Path, help=meaning)
         return command
 
-    job, result = "a TOML job file", "a netCDF file that run wrote"
+    job, result = "a TOML job file", "a netCDF file from run, fit or vpt.save"
     run = add(_run, "solve a job, or resume it", job=job)
     plan = add(_plan, "show sector sizes, solver and memory; solves nothing", job=job)
     plot = add(_plot, "draw a result", result=result)
@@ -218,7 +221,13 @@ def _parser() -> argparse.ArgumentParser:
     for command in (run, plan):
         command.add_argument("--memory", metavar="SIZE", help="of one rank, such as 8GiB")
     run.add_argument("--plot", action="store_true", help="also write a .png beside the result")
-    parser.set_defaults(stop=StopRequest())
+    names: Any = {"metavar": "NAME", "action": "extend"}
+    plot.add_argument("--observables", nargs="+", help="those to draw (default: all)", **names)
+    plot.add_argument(
+        "--log", nargs="*", help="those to give a logarithmic scale, or none", **names
+    )
+    marks = "mark the points that were solved in full (default: on curves, if they are few)"
+    plot.add_argument("--anchors", action=argparse.BooleanOptionalAction, help=marks)
     plan.add_argument("data", type=Path, nargs="?", help="the data, if the job is a fit")
     plan.add_argument("--ranks", type=int, metavar="N", help="the number of ranks to plan for")
     plan.add_argument("--ranks-per-node", type=int, metavar="N", help="how many share a node")

@@ -1,0 +1,134 @@
+"""What the headings of a file stand for in a model."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+
+from ...errors import InputError, unknown_name
+from . import units
+
+_PLAIN = {
+    "real": ("{}_real", "{}_re", "real_{}", "re_{}"),
+    "imag": ("{}_imag", "{}_im", "imag_{}", "im_{}"),
+    "weight": ("{}_weight", "weight_{}"),
+    "sigma": ("{}_sigma", "sigma_{}", "{}_std"),
+}
+_WORDS = {
+    "real": ("real", "re"),
+    "imag": ("imag", "im", "imaginary"),
+    "abs": ("abs", "mag", "magnitude", "amp", "amplitude", "modulus"),
+    "phase": ("phase", "arg", "angle", "ang"),
+}
+FOR_ALL = "weight", "sigma"
+
+
+def _loosely(heading: str) -> str:
+    folded = unicodedata.normalize("NFKC", heading).casefold().replace("\u200b", "")
+    return re.sub(r"[\s_.()\-']+", "_", folded).strip("_")
+
+
+class _Spellings:
+    def __init__(self, names: Mapping[str, str]) -> None:
+        self._exact, self._loose = names, dict[str, set[str]]()
+        for spelling, name in names.items():
+            self._loose.setdefault(_loosely(spelling), set()).add(name)
+
+    def __call__(self, heading: str) -> list[str]:
+        """The exact match, or else all that differ only in case, spaces and punctuation."""
+        if heading in self._exact:
+            return [self._exact[heading]]
+        return sorted(self._loose.get(_loosely(heading), ()))
+
+
+class Vocabulary:
+    """The names that a column can have. `columns` maps some to a heading that differs from it.
+
+    Observables that are `complex` also have a magnitude and a phase. The parameters that are
+    `missing` from the job are expected in the file.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[str],
+        observables: Sequence[str],
+        columns: Mapping[str, str],
+        complex: Sequence[str] = (),
+        missing: Sequence[str] = (),
+    ) -> None:
+        self.parameters, self.observables, self.complex = parameters, observables, complex
+        self.columns, self.missing = columns, missing
+        plain = {name: name for name in FOR_ALL if observables} | {
+            spelling.format(name): f"{name}_{kind}"
+            for name in observables
+            for kind, spellings in _PLAIN.items()
+            for spelling in spellings
+        }
+        plain |= {name: name for name in (*parameters, *observables)}
+        each = [(name, kind, word) for name in complex for kind in _WORDS for word in _WORDS[kind]]
+        wider = {f"|{name}|": f"{name}_abs" for name in complex}
+        for name, kind, word in each:
+            wider |= dict.fromkeys([f"{name}_{word}", f"{word}_{name}"], f"{name}_{kind}")
+        bare = {word: f"{name}_{kind}" for name, kind, word in each if len(complex) == 1}
+        self.names = list(dict.fromkeys([*plain.values(), *wider.values()]))
+        for name in columns:
+            if name not in self.names:
+                raise unknown_name("name in columns", name, self.names)
+        renamed = {heading: name for name, heading in columns.items()}
+        self._plain, self._wider, self._bare = (
+            _Spellings({s: name for s, name in own.items() if name not in columns} | renamed)
+            for own in (plain, wider | plain, bare)
+        )
+
+    def is_known(self, heading: str) -> bool:
+        each = heading, units.split(heading)[0]
+        return any(self._wider(own) or self._bare(own) for own in each)
+
+    def is_parameter(self, heading: str) -> bool:
+        found = self._plain(heading) or self._plain(units.split(heading)[0])
+        return any(name in self.parameters for name in found)
+
+    def unit(self, heading: str) -> str:
+        """The brackets of Re(a) hold none."""
+        is_whole = self._wider(heading) and heading not in self.columns.values()
+        return "" if is_whole else units.split(heading)[1]
+
+    def match(self, headings: Sequence[str], path: Path) -> dict[str, int]:
+        """The column of each name. A heading that says less counts only for what is still open."""
+        found: dict[str, int] = {}
+        for spellings in self._plain, self._wider, self._bare:
+            earlier = dict(found)
+            for index, heading in enumerate(headings):
+                names = spellings(heading)
+                if spellings is not self._plain:
+                    stem, unit = units.split(heading)
+                    names = names or spellings(stem)
+                    if units.radians(unit):
+                        names = [f"{n}_phase" if n in self.complex else n for n in names]
+                    is_open = self._is_open if spellings is self._wider else self._is_implied
+                    names = [name for name in names if is_open(name, earlier)]
+                if index in earlier.values():
+                    continue
+                if len(names) > 1:
+                    choices = " or ".join(names)
+                    raise InputError(f"{path}: {heading!r} could be {choices}. Spell it exactly.")
+                if names and (first := found.setdefault(names[0], index)) != index:
+                    raise InputError(
+                        f"{path}: both {headings[first]!r} and {heading!r} stand for {names[0]}. "
+                        f'Choose one in [data]: columns = {{ {names[0]} = "{heading}" }}.'
+                    )
+        for name, heading in self.columns.items():
+            if name not in found:
+                raise unknown_name(f"column of {path}", heading, headings)
+        return found
+
+    def _is_open(self, name: str, found: Collection[str]) -> bool:
+        return name not in found and not {f"{name}_real", f"{name}_imag"} <= set(found)
+
+    def _is_implied(self, name: str, found: Collection[str]) -> bool:
+        """A bare word such as "phase" may be anything, unless it completes or is all the data."""
+        owner, _, kind = name.rpartition("_")
+        if name in found or kind == "phase":
+            return name not in found
+        others = set(found) - {*self.parameters, *FOR_ALL}
+        return others <= {f"{owner}_{own}" for own in ("phase", *FOR_ALL)}
