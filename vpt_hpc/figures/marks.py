@@ -20,7 +20,7 @@ def set_axis(panel: Axes, side: str, axis: Axis, log: Log) -> str:
     scale = spacing(*axis, log)
     panel.set(**{f"{side}label": label(axis[0]), f"{side}scale": scale})
     if scale == "linear":
-        own = MaxNLocator("auto", steps=[1, 2, 2.5, 5, 10], integer=axis[1].dtype.kind in "iu")
+        own = MaxNLocator("auto", steps=[1, 2, 5, 10], integer=axis[1].dtype.kind in "iu")
         getattr(panel, f"{side}axis").set_major_locator(own)
     return scale
 
@@ -41,7 +41,6 @@ def draw_map(panel: Axes, x: Axis, y: Axis, values: np.ndarray, scale: Scale, lo
         panel.set(xlim=columns[[0, -1]], ylim=rows[[0, -1]], facecolor="0.6")
         if np.array_equal(columns, rows) and spacings == ("linear", "linear"):
             panel.locator_params(nbins=5)
-    panel.set_box_aspect(1)
     extend = "min" if scale.is_positive_log and scale.low == 0 else "neither"
     return panel.figure.colorbar(colours, cax=panel.inset_axes((1.04, 0, 0.05, 1)), extend=extend)
 

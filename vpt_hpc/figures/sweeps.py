@@ -13,7 +13,7 @@ from .labels import setting
 from .marks import Log, curve_colours, draw_map, legend_beside, set_axis
 from .panels import Panel, arranged, entries, panels_of
 
-_PANEL_INCHES, _LEGEND_INCHES = (3.9, 3.15), 1.1
+_PANEL_INCHES, _LEGEND_INCHES = (3.9, 3.2), 1.1
 _PANELS_A_ROW = 3
 _FEW_ANCHORS = 0.2
 _UNSOLVED = "#e8112d"
@@ -92,7 +92,8 @@ def _draw_curves(area: Axes, panel: Panel, log: Log, anchors: bool) -> None:
         # A point between two gaps has no line, so it needs a mark.
         padded = np.pad(np.isfinite(values), 1)
         marked = np.flatnonzero((~padded[:-2] & ~padded[2:]) | (len(places) <= 20))
-        area.plot(places, values, ".-", markevery=list(marked), color=colour, label=name, lw=1.3)
+        form = ".-" if len(marked) else "-"
+        area.plot(places, values, form, markevery=list(marked), color=colour, label=name, lw=1.3)
         if anchors:
             area.plot(places[anchor], values[anchor], zorder=3, **_ANCHOR)
         if len(missing := places[~own.converged.values]):
