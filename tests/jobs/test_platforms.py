@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 from command import SMALL_JOB, SMALL_JOB_MZ
 
-from vpt_hpc.linalg import launched_ranks
+from vpt_hpc.launcher import launched_ranks
 from vpt_hpc.machine import node_memory
 
 RUN = [launch.VPT_HPC, "run", "job.toml"]
@@ -83,6 +83,14 @@ def test_a_shell_from_srun_is_one_rank(monkeypatch):
     assert launched_ranks() == 1
     monkeypatch.setenv("SLURM_TASK_PID", str(os.getpid()))  # a further srun from that shell
     assert launched_ranks() == 8
+
+
+def test_a_job_runs_in_such_a_shell(folder):
+    step = {"STEP_NUM_TASKS": "8", "PROCID": "0", "PTY_PORT": "40000", "NODELIST": "localhost"}
+    step |= {"STEP_ID": "0", "STEPID": "0", "JOB_ID": "7", "JOBID": "7"}
+    done = launch.run(RUN, cwd=folder, **{f"SLURM_{name}": own for name, own in step.items()})
+    assert (done.returncode, done.stderr) == (0, "")
+    assert is_solved(folder)
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,8 @@ from ..jobs.forecast import assumed_resources, forecast
 from ..jobs.job import read_job
 from ..jobs.result import load
 from ..jobs.run import run_job
-from ..linalg import launched_rank, launched_ranks, team_of
+from ..launcher import launched_rank, launched_ranks
+from ..linalg import team_of
 from ..linalg.diagnosis import diagnose
 from ..machine import parse_size
 from ..parallel import Team

@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import lock_descriptor
 
 from ..errors import Error, InputError
-from ..linalg import launched_rank
+from ..launcher import launched_rank
 from ..parallel import Team
 
 PARTIAL = ".partial"

@@ -14,8 +14,9 @@ from importlib.util import find_spec
 import numpy as np
 
 from ..errors import Error
+from ..launcher import launched_ranks
 from ..machine import format_size, node_memory
-from . import _BINDINGS, _REMEDY, engine, launched_ranks, team_of
+from . import _BINDINGS, _REMEDY, engine, team_of
 from .operator import Engine
 from .sparse import identity_rows
 

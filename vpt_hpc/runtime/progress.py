@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from numba.core import event
 from tqdm.auto import tqdm
 
-from ..linalg import launched_ranks
+from ..launcher import launched_ranks
 
 _LINE_SECONDS = 30
 
