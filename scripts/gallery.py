@@ -1,7 +1,10 @@
-"""Draw docs/gallery/: example jobs with their closed forms. Arguments choose some of them."""
+"""Draw the manual's figures, most of them from example jobs. Arguments choose some."""
 
+import re
+import shutil
 import sys
 from collections.abc import Callable
+from contextlib import chdir
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,6 +12,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import vpt_hpc as vpt
@@ -117,6 +121,28 @@ def mean_field() -> None:
     legend(clusters)
 
 
+def tutorial() -> None:
+    """Runs its Python as a reader would, and keeps the figures that it saves."""
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
+    with TemporaryDirectory() as folder, chdir(folder):
+        exec("".join(code), {})
+        for path in Path().glob("*.png"):
+            shutil.copy(path, ROOT / "docs/tutorial")
+
+
+def phase_diagrams() -> None:
+    """The README's. That of 16 spins takes an hour, so it is drawn from its stored values."""
+    stored = pd.read_csv(ROOT / "docs/data/xyz_4x4_map.csv", index_col=["Jx", "Jy"]).to_xarray()
+    largest = stored[["mz", "sxx", "purity"]].assign_coords(Jz=1.0, gamma=1.0)
+    for name, data in {"xyz_3x3": solved("xyz_3x3"), "xyz_4x4_map": largest}.items():
+        vpt.plot(data).savefig(ROOT / f"docs/{name}.png", dpi=130)
+
+
+def response() -> None:
+    vpt.plot(solved("xyz_3x3_response")).savefig(ROOT / "docs/xyz_3x3_response.png", dpi=110)
+
+
+OTHERS = {draw.__name__: draw for draw in (tutorial, phase_diagrams, response)}
 FIGURES = {name: partial(with_closed_form, name) for name in CLOSED_FORMS} | {
     draw.__name__: partial(draw)
     for draw in (bit_flip, antibunching, kerr_noise, two_tones, mean_field)
@@ -124,6 +150,7 @@ FIGURES = {name: partial(with_closed_form, name) for name in CLOSED_FORMS} | {
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or FIGURES:
-        FIGURES[name]()
-        plt.savefig(ROOT / f"docs/gallery/{name}.png", dpi=110)
+    for name in sys.argv[1:] or [*FIGURES, *OTHERS]:
+        (FIGURES | OTHERS)[name]()
+        if name in FIGURES:
+            plt.savefig(ROOT / f"docs/gallery/{name}.png", dpi=110)

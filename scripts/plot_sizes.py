@@ -8,7 +8,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 
 import vpt_hpc as vpt
 from vpt_hpc.figures.labels import label
@@ -20,7 +19,7 @@ NAMES = ["mz", "sxx", "purity"]
 
 def main() -> None:
     if len(sys.argv) > 1:
-        result = xr.load_dataset(sys.argv[1])
+        result = vpt.load(sys.argv[1])
         result.to_dataframe()[[*NAMES, "residual"]].to_csv(CUT)
     largest = np.genfromtxt(CUT, delimiter=",", names=True)
     cut = {"Jx": 0.9, "Jy": largest["Jy"], "Jz": 1, "gamma": 1}
@@ -30,7 +29,7 @@ def main() -> None:
         for panel, name in zip(panels, NAMES, strict=True):
             panel.plot(largest["Jy"], data[name], ".-", label="{}×{}".format(*shape))
             panel.set(xlabel=label("Jy"), ylabel=label(name))
-    panels[0].legend(frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right", frameon=False)
     figure.savefig(DOCS / "xyz_sizes.png", dpi=150)
 
 

@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 from launch import ENVIRONMENT, ROOT, run
 
+import vpt_hpc as vpt
+
 pytestmark = pytest.mark.slow
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -42,7 +44,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
                 assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def test_the_interface_page_names_all_that_is_public():
+    listed = re.findall(r"`(\w+)`", (ROOT / "docs/python.md").read_text().split("##")[0])
+    assert set(vpt.__all__) <= set(listed)

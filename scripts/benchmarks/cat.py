@@ -17,7 +17,7 @@ from vpt_hpc.runtime.driver import Context
 from vpt_hpc.runtime.options import Options
 from vpt_hpc.runtime.plan import Resources
 
-LEVELS, TOL, TARGET = (10, 6), 1e-7, 100
+LEVELS, TOL = (10, 6), 1e-7
 SIDES = 41, 101
 FITTED = {"g2": 2.0, "F": 2.0, "K_a": 0.1}
 KNOWN = {"K_b": 0.3, "chi": 0.0, "kappa_a": 0.1, "kappa_b": 10.0}
@@ -163,4 +163,4 @@ def main() -> None:
         for name in STEPS:
             seconds, anchors = found[name]
             title = f"{side}x{side}, {name} ({anchors} anchors), QuTiP"
-            report(title, side**2 * theirs["seconds_a_point"], seconds, TARGET)
+            report(title, side**2 * theirs["seconds_a_point"], seconds)

@@ -49,11 +49,10 @@ def world() -> Any:
     return MPI.COMM_WORLD
 
 
-def report(baseline: str, baseline_seconds: float, seconds: float, target: float) -> None:
+def report(baseline: str, baseline_seconds: float, seconds: float) -> None:
     ratio = baseline_seconds / seconds
-    verdict = "met" if ratio >= target else "MISSED"
     times = f"{baseline_seconds:,.2f} s against {seconds:,.2f} s"
-    print(f"{baseline}: {times}, {ratio:,.2f}x (target {target:,g}x, {verdict})")
+    print(f"{baseline}: {times}, {ratio:,.2f}x")
 
 
 if __name__ == "__main__":

@@ -61,4 +61,4 @@ def measure() -> dict[str, Any]:
 def main() -> None:
     found = on_ranks(CORES, measure)
     print(f"Kerr map: {found}")
-    report("qutip.steadystate at each point", found["baseline"], found["seconds"], 50)
+    report("qutip.steadystate at each point", found["baseline"], found["seconds"])

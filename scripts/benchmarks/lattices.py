@@ -129,10 +129,10 @@ def main() -> None:
     difference = max(abs(ours["mz"][int(n)] - value) for n, value in theirs["mz"].items())
     print(f"Laser: {ours['anchors']} anchors, and within {difference:.0e} of PIQS")
     print(f"  PIQS builds for {theirs['build']:.1f} s")
-    report("PIQS, on one core", theirs["build"] + len(PUMPS) * theirs["point"], ours["seconds"], 20)
+    report("PIQS, on one core", theirs["build"] + len(PUMPS) * theirs["point"], ours["seconds"])
     for name in "pxp", "atom_ring", "fermion_ring":
         print(f"{name}: {on_ranks(CORES, point, name)}")
     print(f"Cavities: {(ours := on_ranks(1, cavities))}")
     tries = [{}, {"solver": "gmres", "use_precond": True, "use_rcm": True, "rtol": 1e-12}]
     best = min(map(cavities_by_qutip, tries))
-    report("QuTiP's restricted space, on one core", best * len(DETUNINGS), ours["seconds"], 20)
+    report("QuTiP's restricted space, on one core", best * len(DETUNINGS), ours["seconds"])

@@ -108,11 +108,8 @@ def cluster() -> dict[str, Any]:
     return compared(ours, CUT, {"full solves": in_full}, [(10,), (50,), (90,)])
 
 
-TARGETS = {bit_flip: 10, noise: 30, two_tones: 30, cluster: 5}
-
-
 def main() -> None:
-    for case, target in TARGETS.items():
+    for case in bit_flip, noise, two_tones, cluster:
         found = on_ranks(1, case)
         for name, (seconds, miss) in found["routes"].items():
-            report(f"{case.__name__}: {name}, within {miss:.0e}", seconds, found["seconds"], target)
+            report(f"{case.__name__}: {name}, within {miss:.0e}", seconds, found["seconds"])

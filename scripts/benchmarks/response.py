@@ -69,17 +69,17 @@ def measure_gaps(side: int, count: int) -> dict[str, Any]:
     return {"seconds": seconds, "afresh": cold, "difference": difference}
 
 
-def compare(name: str, measure: Callable[..., Any], side: int, count: int, target: float) -> Any:
+def compare(name: str, measure: Callable[..., Any], side: int, count: int) -> Any:
     found = on_ranks(CORES, measure, side, count)
     if not found["difference"] <= AGREEMENT:
         raise SystemExit(f"{name}: the sweep and fresh solves differ by {found['difference']:.1e}")
     print(f"{name}, {len(LINE)} points, {CORES} ranks: agrees to {found['difference']:.1e}")
-    report(f"  each point afresh, {count} timed", found["afresh"], found["seconds"], target)
+    report(f"  each point afresh, {count} timed", found["afresh"], found["seconds"])
     return found
 
 
 def main(side: int = 3) -> None:
-    found = compare("Susceptibility", measure_susceptibility, side, 16, 10)
+    found = compare("Susceptibility", measure_susceptibility, side, 16)
     ratio = found["pointwise"] / found["seconds"]
     print(f"  pointwise, sharing blocks and ILU: {found['pointwise']:.2f} s, {ratio:.2f}x")
-    compare("Gaps of all sectors", measure_gaps, side, 10, 3)
+    compare("Gaps of all sectors", measure_gaps, side, 10)

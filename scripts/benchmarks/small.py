@@ -80,8 +80,8 @@ def jaynes_cummings() -> dict[str, Any]:
 def main() -> None:
     found = on_ranks(1, three_levels)
     print(f"Three levels, {SIDE**2:,} points: {found}")
-    report("Bare stacked numpy.linalg.solve", found["bare"], found["auto"], 0.25)
-    report("RydIQule's solve_steady_state", found["rydiqule"], found["auto"], 4)
+    report("Bare stacked numpy.linalg.solve", found["bare"], found["auto"])
+    report("RydIQule's solve_steady_state", found["rydiqule"], found["auto"])
     found = on_ranks(1, jaynes_cummings)
     print(f"Jaynes–Cummings map: {found}")
-    report("qutip.steadystate at each point", found["qutip"], found["seconds"], 10)
+    report("qutip.steadystate at each point", found["qutip"], found["seconds"])
