@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, shortest_path
+from scipy.sparse.csgraph import connected_components, dijkstra, shortest_path
 
 Pair = tuple[int, int]
 Links = tuple[np.ndarray, np.ndarray]
@@ -49,6 +49,11 @@ class Charges:
         """The smallest families of sets that no jump leaves. Each holds a steady state."""
         classes, closed = closed_classes(self._graph().T)
         return [np.flatnonzero(classes == n) for n in closed]
+
+    def reached_from(self, sets: np.ndarray) -> np.ndarray:
+        """These, and all that jumps lead to from them."""
+        steps = dijkstra(sp.csr_matrix(self._graph()), indices=sets, min_only=True)
+        return np.flatnonzero(np.isfinite(steps))
 
     def colours(self) -> np.ndarray:
         """0 or 1 for each set, such that jumps mostly lead from one colour to the other."""

@@ -71,6 +71,44 @@ def test_a_lattice_keeps_the_symmetry_of_its_initial_state(linear):
     assert whole.x.values == pytest.approx(found.expect[0], abs=1e-7)
 
 
+@pytest.mark.parametrize("linear", ["lu", "no_jump"])
+@pytest.mark.parametrize(("second", "unknowns"), [([1, 0], 1 + 4**2), ([0.6, 0.8], 11**2)])
+def test_only_the_charges_that_the_state_leads_to_are_held(linear, second, unknowns):
+    chain, b = vpt.Lattice.chain(4, periodic=False), qutip.destroy(2)
+    whole = [qutip.expand_operator(b, [2] * 4, n) for n in range(4)]
+    hop, plain = chain.on_bonds(b.dag(), b), sum(whole[n].dag() * whole[n + 1] for n in range(3))
+    states, times = [[0, 1], second, [1, 0], [1, 0]], [0, 1, 3]
+    ket = qutip.tensor([qutip.Qobj(own) for own in states])
+    options = {"atol": 1e-11, "rtol": 1e-10}
+    expected = qutip.mesolve(plain + plain.dag(), ket, times, [whole[0]], options=options).states
+    for model, start in [
+        (vpt.Model([hop + hop.dag()], [chain.at(0, b)]), states),
+        (vpt.Model([plain + plain.dag()], [whole[0]]), ket),
+    ]:
+        data = vpt.evolve(model, initial_state=start, times=times, keep_states=True, linear=linear)
+        assert data.state.values == pytest.approx(np.array([s.full() for s in expected]), abs=1e-7)
+        if start is ket or (linear == "no_jump" and not second[1]):
+            assert data.unknowns == unknowns
+
+
+def test_points_share_a_basis_and_stay_within_their_errors():
+    a, times = qutip.destroy(24), np.linspace(0, 3, 7)
+    grid = {"Delta": np.linspace(-1, 0, 16), "K": 0.5, "F": 0.8, "kappa": 1}
+    model, start = vpt.models.kerr(24), qutip.basis(24, 1)
+    data = vpt.evolve(model, grid, initial_state=start, times=times, observables=["n"])
+    later = vpt.correlation(model, grid, operators={"G": (a.dag(), a, None)}, times=times)
+    assert data.anchor.mean() < 0.7 and later.reduced_solves > 15
+    for n in np.flatnonzero(~data.anchor[:, 0])[:2]:
+        H = -grid["Delta"][n] * a.dag() * a - 0.25 * a.dag() ** 2 * a**2 + 0.8 * (a + a.dag())
+        options = {"atol": 1e-13, "rtol": 1e-12}
+        found = qutip.mesolve(H, start, times, [a], e_ops=[a.dag() * a], options=options).expect[0]
+        assert (abs(data.n[n] - found) <= data.n_error[n] + 1e-10).all()
+        own = qutip.correlation_2op_1t(
+            H, None, times, [a], a.dag(), a, reverse=True, options=options
+        )
+        assert (abs(later.G[n] - own) <= later.G_error[n] + 1e-10).all()
+
+
 def test_many_emitters_need_no_dense_matrix():
     atoms, times = vpt.Lattice(30), np.array([0, 0.5, 3])
     model = vpt.Model([atoms.on_sites(Z)], [atoms.on_sites(LOWER)])

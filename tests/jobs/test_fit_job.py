@@ -97,7 +97,7 @@ def test_raw_data_give_the_true_value_with_the_key_that_is_named(
     job = JOB.replace("levels = 8", "levels = 5").replace(
         "{ guess = 0.1, min = 0.01, max = 1 }", "0.125"
     )
-    words = *fit_files(tmp_path, job), "--overwrite"
+    words = *fit_files(tmp_path, f"{job}[fit]\nmax_iterations = 12\n"), "--overwrite"
     (tmp_path / "data.csv").write_text(content)
     done = vpt_hpc(*words)
     assert key in done.err and "Converged" not in done.out

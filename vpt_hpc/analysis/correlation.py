@@ -161,7 +161,7 @@ class _Regression(Evolution):
         basis: Basis,
         run: Run,
     ) -> None:
-        super().__init__(task.liouvillian, grid, task.options.tol, basis, run)
+        super().__init__(task.liouvillian, grid, task.options, basis, run)
         self._task, self._steady, self._source, self._B = task, steady, source, B
         self._steady_basis, size = run.open(task.sector), task.sector.size
         self._states = redistributed(

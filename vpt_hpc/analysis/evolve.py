@@ -19,7 +19,7 @@ from ..problems.steady.task import Task, check_result_names, checked_model, prep
 from ..representations.protocol import Basis
 from ..runtime.driver import Context, Run, answer, running
 from ..runtime.grid import Parameters
-from ..runtime.options import make_options
+from ..runtime.options import make_options, refuse_series
 from ..variational.propagation import KRYLOV_VECTORS, Window
 
 
@@ -47,7 +47,7 @@ def evolve(
 
     def solved(context: Context) -> xr.Dataset:
         with context.world.agreeing():
-            options = replace(make_options(solver, without=("method", "order")), method="pointwise")
+            refuse_series(options := make_options(solver, without=("order",)), "evolve")
             selected = select_observables(checked_model(model), observables)
             if initial_state is None:
                 raise InputError(
@@ -58,7 +58,7 @@ def evolve(
                 model,
                 parameters,
                 selected,
-                options,
+                replace(options, method="pointwise"),
                 context.resources,
                 vectors=2 * KRYLOV_VECTORS,
                 repeats=REPEATS,
@@ -68,11 +68,12 @@ def evolve(
             if keep_states:
                 context.resources.require_matrices(model._factors, grid.count)
             origins = np.arange(grid.count) // grid.sizes["time"]
-            task = replace(points.at(origins), grid=grid)
+            task = replace(points.at(origins), grid=grid, options=options)
         with running(table := task.table(), task.plan, context) as run:
             _States(points, task, run).solve()
         with context.world.agreeing():
-            return to_result(task, table).dataset(attributes(task, run))
+            method = "pointwise" if table.anchor.all() else "multipoint"
+            return to_result(task, table).dataset(attributes(task, run) | {"method": method})
 
     return answer(comm, progress, solved)
 
@@ -81,9 +82,7 @@ class _States(Evolution):
     """The evolution of one initial state. `task` has a point for each row of the table."""
 
     def __init__(self, points: Task, task: Task, run: Run) -> None:
-        super().__init__(
-            points.liouvillian, task.grid, task.options.tol, run.open(task.sector), run
-        )
+        super().__init__(points.liouvillian, task.grid, task.options, run.open(task.sector), run)
         self._task = task
 
     @cached_property

@@ -81,12 +81,14 @@ class Family(ABC):
     """Σ_k weights[..., k] L_k, where L_k = Σ_t mixing[k, t] terms[t].
 
     A representation may keep what it makes of the L_k in `memo`. If it is periodic in time, a
-    state has harmonics up to the `highest`.
+    state has harmonics up to the `highest`. An initial state lends its symmetry as one too, and
+    says which levels of each site are `occupied`.
     """
 
     weights: np.ndarray
     mixing: np.ndarray
     highest = 0
+    occupied: list[np.ndarray] | None = None
 
     def __init__(self, terms: list[LindbladTerm], dims: tuple[int, ...]) -> None:
         self.terms, self.dims = terms, dims

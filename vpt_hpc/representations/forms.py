@@ -43,7 +43,7 @@ def steady_forms(
     fields: Sequence[LocalSum] = (),
     uses_charges: bool = True,
 ) -> Forms:
-    """The steady state's sector, for a Liouvillian and then any derivatives of it.
+    """The steady state's sector, for a Liouvillian and then any derivatives or initial state.
 
     It can take a response to the `fields`. Charges are used only with the symmetry "auto".
     """
@@ -54,7 +54,10 @@ def steady_forms(
         inner = steady_forms(parts, symmetry, fields, uses_charges).sparse
         periodic: Any = PeriodicSector(inner, liouvillian.highest)
         return Forms(periodic, lambda: periodic)
-    if is_auto(symmetry) and (emitters := emitter_sector(families, fields, uses_charges)):
+    is_steady = families[-1].occupied is None
+    if is_auto(symmetry) and (
+        emitters := emitter_sector(families, fields, uses_charges and is_steady)
+    ):
         return sector_forms(emitters)
     strings = steady_sector(liouvillian.model, symmetry, *families)
 
@@ -62,7 +65,8 @@ def steady_forms(
     def blocks() -> BlockSector:
         if not uses_charges:
             return in_blocks(strings)
-        states = hilbert.populated_states(families, fields, strings.strings.group)
+        group = strings.strings.group
+        states = hilbert.populated_states(families, fields, group) if is_steady else None
         return in_blocks(strings, *families, states=states)
 
     if not fits_orbits(liouvillian.model, fields):

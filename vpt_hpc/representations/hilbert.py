@@ -149,6 +149,16 @@ def has_one_end(liouvillian: Liouvillian) -> bool:
     return len(closed_classes(on_all_sites(total, liouvillian.dims))[1]) == 1
 
 
+def visited(charges: Charges, states: States, families: Sequence[Family]) -> np.ndarray:
+    """The sets that an initial state among the families leads to, or else the steady state's."""
+    assert isinstance(families[0], Liouvillian)
+    if (occupied := families[-1].occupied) is None:
+        return populated(charges, families[0])
+    every = np.arange(states.count)
+    each = [levels[states.levels(every, [site])] for site, levels in enumerate(occupied)]
+    return charges.reached_from(np.unique(charges.labels[np.all(each, axis=0)]))
+
+
 def populated(charges: Charges, liouvillian: Liouvillian) -> np.ndarray:
     """The sets that the steady state may occupy.
 

@@ -23,8 +23,8 @@ KRYLOV_VECTORS = 100
 _CHECKS = 3, 5, 8, 12, 17, 23, 30, 38, 48, 60, 76, KRYLOV_VECTORS - 1
 _FIRST_SPAN, _SHIFT, _MAX_WINDOWS = 20, 15, 500
 _DECAYED, _PADE_STEP, _LOST = 36, 0.15, 1e-3
-_ALWAYS_DENSE, _NEVER_DENSE, _PATIENCE = 40, 450, 4
-_DRIFT = 3
+_ALWAYS_DENSE, NEVER_DENSE, _PATIENCE = 40, 450, 4
+DRIFT = 3
 """Errors of earlier windows decay or stay, but in this norm they may grow a little first."""
 
 
@@ -108,8 +108,13 @@ class Propagator:
         self._weights, self._traces, self._tol, self._shift = weights, traces, tol, 0.0
         self._norm = self._team.broadcast(self._operator.row_norm(np.append(weights, 0))) or 1.0
 
-    def windows(self, state: np.ndarray, error: float, times: np.ndarray) -> Iterator[Window]:
-        """From a state with some error, to ascending `times`. Raises `SolveError` if it cannot."""
+    def windows(
+        self, state: np.ndarray, error: float, times: np.ndarray, samples: int = 5
+    ) -> Iterator[Window]:
+        """From a state with some error, to ascending `times`. Raises `SolveError` if it cannot.
+
+        The `samples` of a window gather at its start, where its fast modes are.
+        """
         now, span, done = 0.0, _FIRST_SPAN / self._norm, np.count_nonzero(times == 0)
         cut_short = 0
         yield self._held(state, error, np.arange(done))
@@ -125,7 +130,7 @@ class Propagator:
                 self._shift = _SHIFT / span
                 self._solver.move_to(np.append(self._weights, -self._shift))
             is_dense = self._operator.size <= (
-                _NEVER_DENSE if cut_short > _PATIENCE else _ALWAYS_DENSE
+                NEVER_DENSE if cut_short > _PATIENCE else _ALWAYS_DENSE
             )
             window = self._dense_window if is_dense else self._window
             vectors, evolved, reach, is_easy = window(state / size, span)
@@ -135,7 +140,7 @@ class Propagator:
                 if is_last and reach == span
                 else int(np.searchsorted(times, now + reach, "right"))
             )
-            asked = np.r_[times[done:end] - now, reach * np.array([0.03, 0.1, 0.3, 0.6, 1])]
+            asked = np.r_[times[done:end] - now, reach * np.linspace(0, 1, samples + 1)[1:] ** 2]
             coordinates, errors = (size * part for part in self._team.broadcast(evolved(asked)))
             own = slice(end - done)
             yield Window(
@@ -149,7 +154,7 @@ class Propagator:
                 vectors @ coordinates[-1],
                 now + reach,
                 end,
-                error + _DRIFT * errors[-1],
+                error + DRIFT * errors[-1],
             )
             span = (
                 1.5 * reach

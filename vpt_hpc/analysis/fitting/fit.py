@@ -22,6 +22,7 @@ from .goodness import POOR, judge, poor_fit
 from .measurements import Measurements, inverse_squares
 from .misfit import Misfit
 
+_TRIAL_ITERATIONS = 12
 _DIMENSIONS = "parameter", "other_parameter", "iteration"
 _VARIABLES = "value", "standard_error", "covariance", "history", "cost", "converged", "reason"
 _COUNTS = "evaluations", "anchors", "factorisations", "linear_solves", "reduced_solves"
@@ -92,11 +93,12 @@ def fit(
         reason, best = descent.run(optimizer), descent.best
         lines = [f"The fit has not converged: {reason}."] if reason else []
         goodness = context.world.broadcast(judge(calibration, best, sigma is not None))
-        if is_poor := goodness.is_poor and len(descent.history) <= limit:
+        # A fit that was hardly allowed to start says nothing of the data.
+        if is_poor := goodness.is_poor and (not reason or limit >= _TRIAL_ITERATIONS):
             other = np.inf
             if any(map(measured.is_complex, measured.data)):
                 conjugate = Misfit(calibrated(data.conj()), names, options, context.aside())
-                (second := Descent(conjugate, start, limits, limit)).run(optimizer)
+                (second := Descent(conjugate, start, limits, _TRIAL_ITERATIONS)).run(optimizer)
                 other = second.best.cost
             lines.append(poor_fit(goodness, calibration, other / best.cost))
         fitted = dict(zip(names, best.values, strict=True))

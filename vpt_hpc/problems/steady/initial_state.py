@@ -25,6 +25,7 @@ class Product(Family):
         pieces = tuple(((site,), shared[own.tobytes()]) for site, own in enumerate(states))
         term = LindbladTerm("initial_state", False, pieces, np.ones(1))
         super().__init__([term], tuple(map(len, states)))
+        self.occupied = [own.any(axis=1) for own in states]
 
     def _factor(self, span: Span) -> None:
         self.weights = self.mixing = np.ones((1, 1))

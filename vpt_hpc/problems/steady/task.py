@@ -169,9 +169,12 @@ def _forms(
 ) -> Forms:
     """With the symmetry that an initial `state` has too, and that hides no second steady state."""
     liouvillian, model = families[0], families[0].model
-    families = families + [state] * isinstance(state, Product)
-    # An initial state may have coherences between charges, and keep them.
-    forms = steady_forms(families, options.symmetry, fields, uses_charges=state is None)
+    is_plain = model._lattice is None and not model._superoperators
+    own = Product([state]) if is_plain and state is not None else state
+    families = families + [own] * isinstance(own, Product)
+    # Only as a family does a state tell which coherences between charges it has.
+    uses_charges = own is None or isinstance(own, Product)
+    forms = steady_forms(families, options.symmetry, fields, uses_charges)
     is_cut = forms.sparse.size < model._side**2 or options.linear == "no_jump"
     if is_auto(options.symmetry) and is_cut and hides_steady_states(liouvillian, grid):
         return steady_forms(families, "none", fields)

@@ -178,7 +178,7 @@ def _with_charges(
     # A flip that swaps two steady states would leave one symmetric mixture, and hide them.
     flip = flip if flip is not None and hilbert.has_one_end(liouvillian) else None
     charges = hilbert.find_charges(states, families, generators, flip)
-    kept = hilbert.populated(charges, liouvillian).tolist()
+    kept = hilbert.visited(charges, states, families).tolist()
     if flip is not None:
         larger = _bounded([*generators, flip])
         elements = larger if len(larger) == 2 * len(elements) else elements

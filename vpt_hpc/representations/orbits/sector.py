@@ -148,9 +148,9 @@ def with_charges(sector: OrbitSector, *families: Family) -> OrbitSector:
     if liouvillian.model._superoperators:
         excluded = letters.unreached(families)
     else:
-        charges = hilbert.find_charges(States(sector.dims), families)
+        charges = hilbert.find_charges(states := States(sector.dims), families)
         labels = charges.labels
-        is_kept = np.isin(labels, hilbert.populated(charges, liouvillian))
+        is_kept = np.isin(labels, hilbert.visited(charges, states, families))
         if np.sum(np.bincount(labels[is_kept]) ** 2) >= sector.size:
             return sector
         excluded = ((labels[:, None] != labels) | ~is_kept).ravel()
