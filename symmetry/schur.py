@@ -6,7 +6,7 @@ Its states are Gelfand–Tsetlin patterns. Taking one site off embeds V_λ in V_
 with one box less, and that gives the action of any local term.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, reduce
 from itertools import combinations, product
 from math import comb, prod
@@ -86,7 +86,8 @@ def _clebsch_gordan(smaller: np.ndarray, dim: int, boxes: tuple[int, ...]) -> np
     return found
 
 
-def _branches(count: int, dim: int) -> Iterator[Path]:
+@lru_cache(64)
+def _branches(count: int, dim: int) -> list[Path]:
     """One site is taken off, with a box from each row of λ in turn."""
     patterns, fewer = _patterns(count, dim), _patterns(count - 1, dim)
     weights = hashing(patterns.shape[1])
@@ -95,6 +96,7 @@ def _branches(count: int, dim: int) -> Iterator[Path]:
         patterns @ weights,
         patterns[:, :dim] - np.arange(dim),
     )
+    paths = []
     for top in range(min(count, dim)):
         found = []
         for rows in range(1, dim + 1):
@@ -107,10 +109,9 @@ def _branches(count: int, dim: int) -> Iterator[Path]:
         gaps = heights[:, [top]] - np.delete(heights, top, axis=1)
         shares = (heights[:, top] + dim - 1) / count * np.prod((gaps - 1) / gaps, axis=1)
         shape, weighted = (len(fewer) * dim, len(patterns)), values * np.sqrt(shares[where[1]])
-        yield (
-            sp.csr_array((values, tuple(where)), shape),
-            sp.csr_array((weighted, tuple(where)), shape),
-        )
+        plain, weighted = (sp.csr_array((own, tuple(where)), shape) for own in (values, weighted))
+        paths.append((plain, weighted))
+    return paths
 
 
 @lru_cache(32)
@@ -123,12 +124,6 @@ def _paths(count: int, dim: int, taken: int) -> list[Path]:
         for first, then in product(_branches(count, dim), later)
     )
     return [path for path in found if path[0].nnz]
-
-
-@lru_cache(64)
-def _merges(count: int, dim: int) -> sp.csr_array:
-    """The weighted branches, one above the other."""
-    return sp.csr_array(sp.vstack([weighted for _, weighted in _branches(count, dim)], "csr"))
 
 
 def _between(left: sp.csr_array, matrix: sp.csr_array, right: sp.csr_array) -> sp.csr_array:
@@ -207,9 +202,9 @@ class Emitters:
         found, before = sp.kron(sp.eye_array(prod(rests)), matrix, "csr")[index][:, index], 1
         for kind, (count, dim) in enumerate(self._kinds):
             for sites in range(count - kinds.count(kind) + 1, count + 1) if count > 1 else ():
-                merges, side = _merges(sites, dim), reduced_size(sites - 1, dim) * dim
+                side = reduced_size(sites - 1, dim) * dim
                 around = sp.eye_array(before), sp.eye_array(found.shape[0] // before // side)
-                each = (merges[n : n + side] for n in range(0, merges.shape[0], side))
+                each = (weighted for _, weighted in _branches(sites, dim))
                 steps = sp.vstack([_kron([around[0], own, around[1]]) for own in each], "csr")
                 found = _between(steps, found, steps)
             before *= reduced_size(count, dim)

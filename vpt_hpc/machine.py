@@ -57,7 +57,7 @@ def _text(path: Path) -> str:
 
 
 def parse_size(text: object) -> int:
-    """Bytes in a size such as "8 GiB", "500MB" or "64G". A bare prefix is binary, as in SLURM."""
+    """Bytes in a size such as "8 GiB", "500MB" or "64G". A bare prefix is binary, as in Slurm."""
     match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([KMGT])(iB|B|)\s*", str(text), re.IGNORECASE)
     if not match or not float(match[1]):
         raise InputError(f'memory must be a size with a unit, such as "8 GiB", not {text!r}.')

@@ -54,7 +54,8 @@ def counting(
             options = make_options(solver, without=("order",))
             refuse_series(options, "counting")
             given = _checked(weights, len(checked_model(model)._jumps))
-            counts, family = np.unique(given[given != 0]), partial(_counted, given)
+            counts = np.unique(given[given != 0])
+            family = partial(_counted, [np.flatnonzero(given == weight) for weight in counts])
             options = options if options.method == "pointwise" else replace(options, order=0)
             task = prepare(
                 model, parameters, {}, options, context.resources, family=family, right_sides=ORDERS
@@ -101,8 +102,8 @@ def _checked(weights: Any, count: int) -> np.ndarray:
     return given
 
 
-def _counted(weights: np.ndarray, model: Model, values: Values, count: int) -> Extended:
-    """The Liouvillian, and JρJ† for the jumps of each weight."""
+def _counted(alike: list[np.ndarray], model: Model, values: Values, count: int) -> Extended:
+    """The Liouvillian, and JρJ† for each set of jumps that count `alike`."""
     terms = [
         LindbladTerm(
             t.label,
@@ -114,10 +115,7 @@ def _counted(weights: np.ndarray, model: Model, values: Values, count: int) -> E
         )
         for t in model._jumps
     ]
-    groups = [
-        [terms[n] for n in np.flatnonzero(weights == w)] for w in np.unique(weights[weights != 0])
-    ]
-    return Extended(model, values, count, groups)
+    return Extended(model, values, count, [[terms[n] for n in own] for own in alike])
 
 
 def _estimates(task: Task, table: CountTable) -> list[Estimate]:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..errors import InputError
-from ..models.model import Model
+from ..models.model import Model, require_periodic
 from ..models.observables import Gap, Susceptibility, leaves_of
 from ..problems.modes import ModeTask, prepare_modes
 from ..problems.response.solve import solve_response
@@ -58,12 +58,10 @@ def sweep(
 
     def solved(context: Context) -> xr.Dataset:
         with context.world.agreeing():
-            asked, is_periodic = (
-                (model, parameters, observables, make_options(solver)),
-                checked_model(model)._drives,
-            )
-            if harmonic != 0 and not is_periodic:
-                raise InputError("harmonic needs a model with a frequency and harmonics.")
+            asked = model, parameters, observables, make_options(solver)
+            is_periodic = checked_model(model)._drives
+            if harmonic != 0:
+                require_periodic(model)
             if initial_state is not None and is_periodic:
                 raise InputError("initial_state does not apply to a periodic drive. Leave it out.")
         if is_periodic:

@@ -9,7 +9,7 @@ from typing import Any
 
 from .. import models
 from ..errors import InputError, unknown_name
-from ..models.model import Model
+from ..models.model import Model, require_periodic
 from ..parallel import Team
 from ..runtime.options import Options, make_options
 from .model_file import blaming, define_model
@@ -66,8 +66,8 @@ def read_job(path: Path, world: Team, *, memory: int | None = None) -> Job:
     if "points" in document:
         asked = document["points"], path.parent, parameters, model.parameters
         parameters = world.on_first(lambda: read_points(*asked, section(document, "data")))
-    if "harmonic" in settings and not model._drives:
-        raise InputError("harmonic needs a model with a frequency and harmonics.")
+    if "harmonic" in settings:
+        require_periodic(model)
     analysis = analysis or "sweep" * bool(model._drives)
     return Job(sources, model, parameters, observables, options, analysis, settings)
 

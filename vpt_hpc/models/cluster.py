@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from symmetry.lattice import Lattice
-from symmetry.local import LocalSum, Piece, on_ascending_sites
+from symmetry.local import LocalSum, Piece, combine, on_ascending_sites
 
 from ..errors import InputError
 from .coefficients import Values
@@ -77,13 +77,10 @@ class Cluster:
 
     def operator(self, amplitudes: np.ndarray) -> LocalSum:
         """Σ amplitudes_m O_m."""
-        found: LocalSum = {}
-        for number in np.flatnonzero(amplitudes):
-            site, matrix = (int(self.sites[number]),), amplitudes[number] * self.operators[number]
-            found[site] = (
-                sp.csr_array(matrix) + found[site] if site in found else sp.csr_array(matrix)
-            )
-        return found
+        each = zip(amplitudes, self.sites.tolist(), self.operators, strict=True)
+        return combine(
+            ((w, {(site,): sp.csr_array(m)}) for w, site, m in each if w), entrywise=True
+        )
 
     def tilted_means(self, disorder: float) -> np.ndarray:
         """⟨O⟩ in a product state that has no symmetry but that its sites differ by `disorder`."""

@@ -247,6 +247,11 @@ def require_constant(model: Model) -> None:
         )
 
 
+def require_periodic(model: Model) -> None:
+    if not model._drives:
+        raise InputError("harmonic needs a model with a frequency and harmonics.")
+
+
 def needed_parameters(model: Model, observables: Iterable[Observable] = ()) -> tuple[str, ...]:
     """Those that must have a value for some observables to be measured."""
     return tuple(dict.fromkeys(model._coefficient_parameters + parameters_of(observables)))

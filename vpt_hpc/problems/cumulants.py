@@ -47,9 +47,7 @@ class CountTable(StateTable):
 
     def cumulant_errors(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):  # flagged points have infinite sensitivities
-            gains = np.maximum(
-                self.sensitivities[points, 0], 1 / np.maximum(self._damping[points], 1e-3)
-            )
+            gains = self.state_sensitivities(self._damping, points)
             return np.fmin(gains[:, None] * self.doubts[points], self.refined_errors[points])
 
 
@@ -237,7 +235,7 @@ class CountingProblem(SteadyProblem):
         ):
             return above_tol(worst, ROUNDING, "Raise tol", "count's ")
         self._record(np.array([point]), cumulants[None], norms[None], np.array([residuals]))
-        return found[:, norms > 0] if norms.all() else np.where(norms > 0, found, answer)
+        return np.where(norms > 0, found, answer)
 
 
 def refine(

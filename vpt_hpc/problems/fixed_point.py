@@ -67,9 +67,8 @@ class SelfConsistency:
         return weights
 
     def _kicks(self, state: np.ndarray) -> np.ndarray:
-        return np.column_stack(
-            [0 * state, *(self._operator.apply_term(k, state) for k in self._terms)]
-        )[:, 1:]
+        each = [self._operator.apply_term(k, state) for k in self._terms]
+        return np.reshape(each, (len(each), len(state))).T
 
     def _state(self, fields: np.ndarray, guess: np.ndarray, target: float) -> np.ndarray:
         self._solver.heartbeat()
@@ -97,7 +96,11 @@ class SelfConsistency:
         """By least squares at unit trace."""
         weights, trace = self._at(fields), space.readouts[0] / np.linalg.norm(space.readouts[0])
         self._solver.counts["reduced_solves"] += 1
-        state = reduced.least_squares(space, weights[None]).coordinates[0]
+        # No residual is formed, as only the settled state needs one.
+        state = reduced.solve(space, weights[None], trace[None, None], trace=trace).coordinates[
+            0, 0
+        ]
+        state = np.nan_to_num(state / (state @ space.readouts[0]))
         sources = -np.einsum(
             "j,jkmn,n->km", weights, space.gram()[:, self._terms], state, optimize=True
         )

@@ -11,6 +11,7 @@ from ..variational.series import Order, series_size
 
 _MAX_SERIES, _USUAL_SERIES = 2000, 45
 _SNAPSHOT_BASIS = 140
+"""A larger basis needs fewer anchors, but its reduced solves cost more than those."""
 _KRYLOV_LENGTH, _KRYLOV_SPACES = 30, 16
 _SERIES_IN_A_BASIS, _LEAST_SERIES_BASIS = 6, 190
 _MAX_DERIVATIVE_ORDER = 8

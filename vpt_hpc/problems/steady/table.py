@@ -51,9 +51,12 @@ class StateTable(Table):
         return self.residual[points] + EPS * self.norm[points]
 
     def state_errors(self, damping: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """In the Frobenius norm. Until more is known, the gap is taken to be the `damping`."""
-        known = np.maximum(self.sensitivities[points, 0], 1 / np.maximum(damping[points], 1e-3))
-        return known * self.effective_residual(points)
+        """In the Frobenius norm."""
+        return self.state_sensitivities(damping, points) * self.effective_residual(points)
+
+    def state_sensitivities(self, damping: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Until more is known, the gap is taken to be the `damping`."""
+        return np.maximum(self.sensitivities[points, 0], 1 / np.maximum(damping[points], 1e-3))
 
     def adopt(
         self, points: np.ndarray, columns: slice, other: "StateTable", rows: np.ndarray
