@@ -9,7 +9,7 @@ small population, as (1 + ⟨Z⟩)/2 cancels. With `units`, it has |0⟩⟨0| an
 and an entry counts as rounding error only beside its own parts, however small it is.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache, reduce
 from math import prod
 
@@ -49,9 +49,11 @@ def regrouped(shape: Sequence[int], order: Sequence[int]) -> np.ndarray:
 
 def strings(dims: Sequence[int], units: bool = False) -> sp.csr_array:
     """The unitary whose columns are the strings of a few sites, flattened row by row."""
-    factors = (letters(dim, units) for dim in dims)
-    product = reduce(lambda left, right: sp.kron(left, right, "csr"), factors)
-    return sp.csr_array(product)[_rows_then_columns(dims)]
+    return kron_all(letters(dim, units) for dim in dims)[_rows_then_columns(dims)]
+
+
+def kron_all(factors: Iterable[sp.sparray]) -> sp.csr_array:
+    return sp.csr_array(reduce(lambda left, right: sp.kron(left, right, "csr"), factors))
 
 
 def _rows_then_columns(dims: Sequence[int]) -> np.ndarray:

@@ -23,7 +23,7 @@ class _Elements:
     """
 
     def __init__(self, pieces: Sequence[Piece], dims: Sequence[int], fermions: bool) -> None:
-        self._count, self._fermions = len(dims), fermions
+        self._count = len(dims)
         self._hashing, sharing = np.append(hashing(len(dims)), 0), dict[tuple, list[int]]()
         for number, (sites, matrix) in enumerate(pieces):
             sharing.setdefault((id(matrix), *(dims[site] for site in sites)), []).append(number)

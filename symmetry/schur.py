@@ -7,7 +7,7 @@ with one box less, and that gives the action of any local term.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache
 from itertools import combinations, product
 from math import comb, prod
 
@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import gammaln
 
-from .basis import regrouped
+from .basis import kron_all, regrouped
 from .hashing import Lookup, hashing
 from .local import LocalSum, Sites
 
@@ -174,7 +174,10 @@ class Emitters:
             sites = [firsts[kind] + 1 + kinds[:n].count(kind) for n, kind in enumerate(kinds)]
             rows = regrouped([n for n in shape if n > 1], _ranks(shape, [*firsts, *sites]))
             self._known[kinds] = [
-                (_kron([path[0] for path in own])[rows], _kron([path[1] for path in own])[rows])
+                (
+                    kron_all([path[0] for path in own])[rows],
+                    kron_all([path[1] for path in own])[rows],
+                )
                 for own in product(*each)
             ]
         return self._known[kinds]
@@ -205,7 +208,7 @@ class Emitters:
                 side = reduced_size(sites - 1, dim) * dim
                 around = sp.eye_array(before), sp.eye_array(found.shape[0] // before // side)
                 each = (weighted for _, weighted in _branches(sites, dim))
-                steps = sp.vstack([_kron([around[0], own, around[1]]) for own in each], "csr")
+                steps = sp.vstack([kron_all([around[0], own, around[1]]) for own in each], "csr")
                 found = _between(steps, found, steps)
             before *= reduced_size(count, dim)
         return found
@@ -219,16 +222,12 @@ class Emitters:
             for n in range(1, count + 1) if count > 1 else ():
                 more = sp.kron(factors[-1], own, "csr")
                 factors[-1] = sum(step.T @ more @ step for step, _ in _branches(n, dim))
-        return _kron(factors)
+        return kron_all(factors)
 
     def kraus(self, kinds: tuple[int, ...], matrix: sp.csr_array) -> list[sp.csr_array]:
         """The K with Σ K R K′† for the mean of AρA′† over all permutations."""
         paths = self.paths(kinds)
         return [_between(to[0], matrix, start[1]) for to, start in product(paths, paths)]
-
-
-def _kron(factors: list[sp.csr_array]) -> sp.csr_array:
-    return sp.csr_array(reduce(lambda left, right: sp.kron(left, right, "csr"), factors))
 
 
 def _ranks(shape: list[int], order: list[int]) -> list[int]:

@@ -1,8 +1,10 @@
 """Single points on which the linear solvers differ: a model, its parameters and an observable."""
 
+import runpy
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,11 @@ def _both_ways(operator: qutip.Qobj) -> qutip.Qobj:
 
 def xyz(shape: tuple[int, int], gamma: float) -> Case:
     return vpt.models.xyz(shape), {"Jx": 0.9, "Jy": 1.1, "Jz": 1, "gamma": gamma}, "mz"
+
+
+def example(name: str, *arguments: Any) -> vpt.Model:
+    path = Path(__file__).parents[2] / f"examples/{name}_model.py"
+    return runpy.run_path(str(path))["model"](*arguments)
 
 
 def xxz(sites: int) -> Case:
@@ -85,8 +92,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "3x4": partial(xyz, (3, 4), 1),
     "3x4_0.1": partial(xyz, (3, 4), 0.1),
     "3x4_0.01": partial(xyz, (3, 4), 0.01),
-    "4x4": partial(xyz, (4, 4), 1),
-    **{f"xxz{sites}": partial(xxz, sites) for sites in (8, 10, 12, 14)},
+    **{f"xxz{sites}": partial(xxz, sites) for sites in (10, 12)},
     "plain_xxz10": partial(plain_xxz, 10),
     "optomechanics": optomechanics,
     "transmon": transmon,

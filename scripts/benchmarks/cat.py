@@ -10,6 +10,7 @@ import xarray as xr
 from harness import CORES, on_ranks, report, timed, world
 
 import vpt_hpc as vpt
+from vpt_hpc.analysis.fitting.calibration import Calibration
 from vpt_hpc.analysis.fitting.measurements import Measurements
 from vpt_hpc.analysis.fitting.misfit import Misfit
 from vpt_hpc.linalg import team_of
@@ -63,7 +64,9 @@ def ours(side: int) -> dict[str, Any]:
     def misfit(coordinates: dict[str, Any]) -> Misfit:
         data = xr.DataArray(0j, coordinates, list(coordinates), "S11")
         measured = Measurements(model, data, KNOWN, list(FITTED), None, None, None)
-        return Misfit(model, measured, list(FITTED), Options(tol=TOL), context)
+        return Misfit(
+            Calibration(measured, False, False, None), list(FITTED), Options(tol=TOL), context
+        )
 
     misfit(axes(2))(start)  # loads the compiled kernels, and shares no basis
     evaluate, values, found = misfit(grid), start, {}

@@ -1,8 +1,6 @@
 """Lattice models: a laser against PIQS, three large points, and weakly driven cavities."""
 
 import multiprocessing
-import runpy
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -10,6 +8,7 @@ import numpy as np
 import qutip
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
+from cases import example
 from harness import CORES, on_ranks, report, timed
 from qutip import piqs
 
@@ -19,11 +18,6 @@ ATOMS, PUMPS = 100, np.linspace(0.5, 130.5, 201)
 CAVITIES, DETUNINGS, U, J, F = 30, np.linspace(-3, 3, 101), 3.0, 0.5, 1e-4
 PATIENCE = 60
 C = qutip.destroy(2)
-
-
-def example(name: str, *arguments: Any) -> vpt.Model:
-    path = Path(__file__).parents[2] / f"examples/{name}_model.py"
-    return runpy.run_path(str(path))["model"](*arguments)
 
 
 def laser() -> dict[str, Any]:

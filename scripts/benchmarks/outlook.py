@@ -1,15 +1,14 @@
 """Time evolution, noise, a periodic drive and cluster mean field, each on one core."""
 
-import runpy
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import qutip
 import scipy.linalg
+from cases import example
 from harness import on_ranks, report, timed
 
 import vpt_hpc as vpt
@@ -19,10 +18,6 @@ KERR = {"Delta": np.linspace(-6, 2, 41), "K": 0.5, "F": np.linspace(0.1, 2.5, 41
 TONES = {"Delta": np.linspace(-3, 3, 41), "omega": np.linspace(1, 5, 41), "F": 0.3, "probe": 0.2}
 CUT = {"Jx": 0.9, "Jy": np.linspace(0.9, 1.5, 101), "Jz": 1, "gamma": 1}
 SAMPLE = [(5, 30), (20, 20), (33, 38)]
-
-
-def example(name: str) -> vpt.Model:
-    return runpy.run_path(str(Path(__file__).parents[2] / f"examples/{name}_model.py"))["model"]()
 
 
 def compared(

@@ -78,7 +78,8 @@ def compare(name: str, measure: Callable[..., Any], side: int, count: int) -> An
     return found
 
 
-def main(side: int = 3) -> None:
+def main() -> None:
+    side = 3
     found = compare("Susceptibility", measure_susceptibility, side, 16)
     ratio = found["pointwise"] / found["seconds"]
     print(f"  pointwise, sharing blocks and ILU: {found['pointwise']:.2f} s, {ratio:.2f}x")

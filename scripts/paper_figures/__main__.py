@@ -1,6 +1,7 @@
 """Redraw the paper's figures, and print what they measure."""
 
 import argparse
+import warnings
 from importlib import import_module
 from pathlib import Path
 
@@ -21,6 +22,8 @@ def main() -> None:
     for folder in filter(None, (arguments.output, arguments.numbers)):
         folder.mkdir(parents=True, exist_ok=True)
 
+    # The paper judges a bare series by its residual alone, and so do these figures.
+    warnings.filterwarnings("ignore", ".* misses rtol .* Use sweep")
     for name in arguments.names or NAMES:
         module = import_module(f".{name}", __package__)
         kept = arguments.numbers and arguments.numbers / f"{name}.nc"

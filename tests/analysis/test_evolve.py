@@ -109,6 +109,12 @@ def test_points_share_a_basis_and_stay_within_their_errors():
         assert (abs(later.G[n] - own) <= later.G_error[n] + 1e-10).all()
 
 
+def test_a_point_where_nothing_moves_is_recycled_too():
+    grid = {"Delta": np.linspace(-1, 1, 9), "K": 0, "F": 0, "kappa": 0}
+    asked = {"initial_state": np.ones(22) / 22**0.5, "times": [0, 0.1], "observables": ["n"]}
+    assert vpt.evolve(vpt.models.kerr(22), grid, **asked).n.values == pytest.approx(10.5)
+
+
 def test_many_emitters_need_no_dense_matrix():
     atoms, times = vpt.Lattice(30), np.array([0, 0.5, 3])
     model = vpt.Model([atoms.on_sites(Z)], [atoms.on_sites(LOWER)])

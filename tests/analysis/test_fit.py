@@ -180,7 +180,8 @@ def test_a_parameter_that_only_scales_the_data_is_lost_in_the_gain():
 )
 def test_a_poor_fit_says_so_and_what_to_try(values, options, message):
     with pytest.warns(vpt.AccuracyWarning) as caught:
-        result = vpt.fit(QUBIT, measured(values, "s"), {"gamma": 1.2}, guess={"F": 0.9}, **options)
+        data = measured(values, "s").to_dataset().assign(remark="text")
+        result = vpt.fit(QUBIT, data, {"gamma": 1.2}, guess={"F": 0.9}, **options)
     assert any(re.search(f"The fit is poor.*{message}", str(w.message)) for w in caught)
     assert result.goodness.startswith("poor")
 
@@ -246,6 +247,7 @@ def test_the_cat_is_recovered_from_noise(optimizer):
         ({"bounds": {"F": (2, 0)}}, "the lower first"),
         ({"bounds": {"Delta": (0, 1)}}, "Unknown fitted parameter"),
         ({"weights": 1, "sigma": 1}, "not both"),
+        ({"sigma": {}}, "nothing for 'p'"),
         ({"sigma": 0}, "above zero"),
         ({"gain": 0.5}, "true or false"),
         ({"delay": "F"}, "Unknown swept frequency"),

@@ -62,6 +62,9 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, content):
         ("Delta,n,N\n1,2,3\n", "both 'n' and 'N'"),
         ("Delta (MHz),F (kHz),n\n1,2,3\n", 'put unit = "MHz"'),
         ("Delta,n (dB)\n1,2\n", "converted only for the magnitude"),
+        ("F n Delta\nMHz   kHz\n1 2 3\n", "does not line up"),
+        ("Delta (Mrad/s),F (kHz),n\n1,2,3\n", "all will be converted"),
+        ("Delta,a (log),phase\n1,-2,3\n", "mostly negative"),
         ("Delta,a (dB),sigma\n1,2,3\n", 'sigma = "dB"'),
         ("Delta,Re a (V),Im a (mV)\n1,2,3\n", "both parts in one"),
         ("Delta,a_phase\n1,2\n", "none of the observables"),
@@ -95,6 +98,7 @@ def test_the_job_settles_what_the_file_leaves_open(tmp_path):
     ("content", "keys"),
     [
         ("Delta,a (dB),Phase (deg)\n1,-20,90\n", {}),
+        ("Delta,a （dB re 1 V）,Phase （deg）\n-,-,-\n1,-20,90\n", {}),
         ("Delta,a_dB,a_deg\n1,-20,90\n", {}),
         ("Delta;|a|;arg(a) [°]\n1;0,1;90\n", {}),
         ("Delta,Magnitude,Phase\n1,0.1,1.5707963268\n", {}),
@@ -113,6 +117,13 @@ def test_the_job_settles_what_the_file_leaves_open(tmp_path):
             "! analyser\n# GHZ S DB R 50\n1 -20 90 7\n",
             {"columns": ["Delta", "a (dB)", "a (deg)", ""]},
         ),
+        ("1,0;7;0,0+0,1j\n", {"columns": ["Delta", "", "a"]}),
+        ("1,0 x 0,0 0,1\n", {"columns": ["Delta", "", "a_re", "a_im"]}),
+        ("1, x, 0, 0.1\n", {"columns": ["Delta", "", "a_re", "a_im"]}),
+        ("# Amplitude and phase of a vs Delta\nDelta,a\n1,0.1j\n", {}),
+        ("tag,Delta,a\n!,1,0.1j\n! retuned\n", {}),
+        ("Delta,a_re,a_im,phase,F_dBm\n1,0,0.1,up,off\n", {}),
+        ("Delta/2pi/kHz,a\n1000,0.1j\n", {"unit": "MHz"}),
         ("f;x;y\n1;0;0,1\n", {"columns": ["Delta", "a_re", "a_im"]}),
         ("Delta (kHz),F [GHz],a\n1000,2,0.1j\n", {"unit": "MHz"}),
     ],
@@ -128,9 +139,25 @@ def test_a_magnitude_alone_is_known_as_one_and_its_error_leaves_decibels_too(tmp
     assert found.weights["a"].item() ** -0.5 == pytest.approx(10 ** (-19.99 / 20) - 0.1, rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("header", "sigma", "is_absolute"),
+    [
+        ("n (V),sigma (V)", 5, True),
+        ("n (V),sigma (mV)", 5, False),
+        ("n,sigma (%)", 0.1, True),
+        ("|a|,sigma (dB)", 2 * 5 * np.log(10) / 20, True),
+    ],
+)
+def test_an_error_is_absolute_only_in_the_unit_of_the_data(tmp_path, header, sigma, is_absolute):
+    found = read(tmp_path, f"Delta,{header}\n1,2,5\n")
+    (weights,) = found.weights.values()
+    assert (weights.item() ** -0.5, found.has_sigma) == (pytest.approx(sigma), is_absolute)
+
+
 def test_a_bare_word_beside_other_data_is_not_taken_for_an_observable(tmp_path):
     found = read(tmp_path, "Delta,n,amplitude,phase\n1,2,3,4\n")
     assert (list(found.data), found.unused) == (["n"], ["amplitude", "phase"])
+    assert read(tmp_path, "Delta,n,a_mag\n1,2,3\n").unused == ["a_mag"]
 
 
 @pytest.mark.parametrize(

@@ -158,6 +158,7 @@ def test_every_kind_of_result_is_saved_loaded_and_drawn(tmp_path):
         (result(Jx=[1.0], Jy=[2.0]), 1),
         (result(r"$\oops^", gamma=np.geomspace(1e-3, 1, 9)), 1),
         (result(Jx=[1.0, 1.0, 2.0]), 1),
+        (result(Jx=LONG).drop_vars("reason").where(lambda data: data.Jx < 1), 1),
         (result(Jx=LONG).drop_vars(["mz", "mz_error"]), 1),
         (result(Jx=LONG, Jy=LONG).assign(mz=lambda d: d.mz * np.nan), 1),
         (result(Jz=SHORT, Jx=LONG, Jy=LONG), 2),

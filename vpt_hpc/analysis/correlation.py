@@ -18,10 +18,10 @@ from ..models.operators import identity_like
 from ..problems.evolution import OF_THE_PEAK, REPEATS, Evolution, with_times
 from ..problems.response.sources import usual_size
 from ..problems.steady import estimates
-from ..problems.steady.dataset import attributes, state_warnings
+from ..problems.steady.dataset import attributes, inherited_reasons, state_warnings
 from ..problems.steady.solve import solve
 from ..problems.steady.table import StateTable
-from ..problems.steady.task import Task, check_result_names, checked_model, prepare
+from ..problems.steady.task import SOURCE_AIM, Task, check_result_names, checked_model, prepare
 from ..representations.protocol import Basis
 from ..runtime.driver import Context, Run, answer, running
 from ..runtime.grid import Grid, Parameters
@@ -34,8 +34,6 @@ from ..runtime.workload import Workload
 from ..variational.error_control import EPS
 from ..variational.propagation import KRYLOV_VECTORS, Window
 from ..variational.scaling import Componentwise
-
-_STATE_AIM = 1e-3
 
 
 def correlation(
@@ -67,7 +65,7 @@ def correlation(
                 model, parameters, {}, options, resources, hold_states=True, fields=fields
             )
             task, pointwise = (
-                replace(task, aim=_STATE_AIM),
+                replace(task, aim=SOURCE_AIM),
                 replace(options, method="pointwise", order=None),
             )
             check_result_names(asked, grid := with_times(task.grid, times))
@@ -223,10 +221,7 @@ def _result(
     task: Task, steady: StateTable, grid: Grid, tables: dict[str, _Table], asked: Any
 ) -> Result:
     origins = np.arange(grid.count) // grid.sizes["time"]
-    flagged = np.flatnonzero(steady.flagged[origins]).tolist()
-    reasons = {row: steady.reasons[origins[row]].text for row in flagged}
-    reasons |= {row: why.text for table in tables.values() for row, why in table.reasons.items()}
-    result = Result(grid, task.options, reasons)
+    result = Result(grid, task.options, inherited_reasons(steady, origins, tables.values()))
     for name, table in tables.items():
         parts = table.values.real if asked[name][2] else table.values, table.errors, table.sizes
         found = Estimate(*(np.where(result.is_solved, part, np.nan) for part in parts))

@@ -102,14 +102,14 @@ class _States(Evolution):
     ) -> Callable[[np.ndarray, Window], None]:
         task, table, reader = self._task, self.table, Reader(self._task, basis, self.team, scale)
         norms, own = self.team.norms(reader.functionals), self.team.share(basis.sector.size)
+        scales = task.liouvillian.residual_scale
 
         def read(rows: np.ndarray, window: Window) -> None:
             reader.read(table, rows, window.vectors, window.coordinates, None, window.errors)
             if scale is not None:
                 states = window.vectors * scale[own.start : own.stop, None] @ window.coordinates.T
                 table.norm[rows] = self.team.norms(states)
-            damping = task.liouvillian.damping[rows]
-            table.residual[rows] = window.errors * np.where(damping > 0, damping, 1)
+            table.residual[rows] = window.errors * scales[rows]
             table.errors[rows] = measured_errors(
                 task, table, rows, np.outer(window.errors, norms), window.errors
             )

@@ -16,9 +16,9 @@ from ..problems.response.solve import solve_response
 from ..problems.response.table import ResponseTable
 from ..problems.response.task import Question, prepare_response
 from ..problems.steady import estimates
-from ..problems.steady.dataset import attributes, state_warnings
+from ..problems.steady.dataset import attributes, inherited_reasons, state_warnings
 from ..problems.steady.solve import solve
-from ..problems.steady.task import check_result_names, checked_model, prepare
+from ..problems.steady.task import SOURCE_AIM, check_result_names, checked_model, prepare
 from ..runtime.driver import Context, handing_over, on_ranks
 from ..runtime.grid import Parameters, make_grid
 from ..runtime.options import make_options
@@ -28,8 +28,6 @@ Questions = list[tuple[list[str], Question]]
 """Each question has one source, and a name in the result for each observable."""
 
 _MANY_FREQUENCIES = 8
-_STATE_AIM = 1e-3
-"""A state that serves many frequencies is solved further, as its error is in all of them."""
 
 
 def response(
@@ -128,7 +126,7 @@ def _answer(
             if omega is not None:
                 refuse_clashes(task.grid.values, ["omega"])
                 at = make_grid({"omega": omega}, ["omega"]).coordinates["omega"][1]
-                task = replace(task, aim=_STATE_AIM if at.size >= _MANY_FREQUENCIES else 1)
+                task = replace(task, aim=SOURCE_AIM if at.size >= _MANY_FREQUENCIES else 1)
             tasks = [prepare_response(task, replace(q, omega=at), resources) for q in questions]
             check_result_names({n: None for own in names for n in own}, tasks[0].grid)
         run, tables = solve(task, steady := task.table(), context), list(map(ResponseTable, tasks))
@@ -141,10 +139,7 @@ def _answer(
     tasks = [table.task for table in tables]
     task, grid = tasks[0].steady, tasks[0].grid
     origins = tasks[0].origins(np.arange(grid.count))
-    flagged = np.flatnonzero(steady.flagged[origins]).tolist()
-    reasons = {point: steady.reasons[origins[point]].text for point in flagged}
-    reasons |= {point: why.text for table in tables for point, why in table.reasons.items()}
-    result = Result(grid, task.options, reasons)
+    result = Result(grid, task.options, inherited_reasons(steady, origins, tables))
     for own, table in zip(names, tables, strict=True):
         for index, name in enumerate(own):
             parts = vars(table.estimate(0, index)).values()

@@ -36,7 +36,7 @@ class SlowModes:
             self.reasons[row % count] = Reason(f"in sector {label}, {reason.text}")
         columns = np.array([task.solved.index(labelled.origin) for labelled in task.sectors])
         self._rows = rows = np.arange(count)[:, None] + count * columns
-        self.residual = table.residual[rows] / np.where(damping > 0, damping, 1)[:, None]
+        self.residual = table.residual[rows] / task.liouvillian.residual_scale[:, None]
         (scale := np.full((count, 1), unit))[list(self.reasons)] = np.nan
         slowest, modulus = scale * table.slowest[rows], scale * table.modulus[rows]
         is_conjugate = [labelled.is_conjugate for labelled in task.sectors]

@@ -119,9 +119,8 @@ def _plan(arguments: Arguments, world: Team) -> int:
 
 def _fit(arguments: Arguments, world: Team) -> int:
     output = arguments.output or Path(f"{arguments.job.stem}.nc")
-    return run_fit(
-        arguments.job, arguments.data, output, arguments.overwrite, world, arguments.stop
-    )
+    asked = arguments.job, arguments.data, output, arguments.overwrite
+    return SUCCESS if run_fit(*asked, world, arguments.stop) else UNSOLVED_POINTS
 
 
 def _plot(arguments: Arguments) -> int:

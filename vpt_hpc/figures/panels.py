@@ -38,7 +38,9 @@ def arranged(data: xr.Dataset) -> tuple[xr.Dataset, list[Any]]:
     if "converged" not in data:  # a selection from a result
         dims = {dim: size for dim, size in data.sizes.items() if _is_swept(data, dim)}
         data = data.assign(converged=(list(dims), np.ones(list(dims.values()), bool)))
-    data = _distinct_sectors(data.assign(anchor=data.get("anchor", data.converged & False)))
+    # `where` turns flags into numbers, and what it masks was not left unsolved.
+    data = data.assign(converged=data.converged != 0, anchor=data.get("anchor", 0) == 1)
+    data = _distinct_sectors(data.assign(anchor=data.anchor & data.converged))
     if data.converged.dims[:1] == ("point",) and data.sizes["point"] > 1:
         along = [n for n, own in data.coords.items() if own.dims == ("point",) and n != "point"]
         axes = [name for name in along if np.ptp(data[name].values)]

@@ -35,7 +35,6 @@ from .toml import Table, check_keys, check_number, read_toml, section
 
 _SECTIONS = "observables", "model", "parameters", "fit", "data", "solver"
 _FIT_KEYS = "optimizer", "max_iterations", "part", "gain", "offset", "delay"
-_SUCCESS, _NOT_CONVERGED = 0, 3
 
 
 def _read_fit(path: Path, data: Path, world: Team) -> tuple[Job, LabData, dict[str, Any]]:
@@ -79,8 +78,8 @@ def first_evaluation(path: Path, data: Path, world: Team) -> tuple[Job, list[str
 
 def run_fit(
     path: Path, data: Path, output: Path, overwrite: bool, world: Team, stop: Callable[[], bool]
-) -> int:
-    """Collective. Returns the exit status. Only the first rank reads and writes files."""
+) -> bool:
+    """Collective. Returns whether it converged. Only the first rank reads and writes files."""
     job, measured, settings = _read_fit(path, data, world)
     figure = output.with_suffix(".png") if output.name else output
     with claimed(output, world):
@@ -98,7 +97,7 @@ def run_fit(
         result.attrs |= job.sources | {"data_file": data.name}
         world.on_first(lambda: _report(result, measured, output, figure))
         folder.discard()
-    return _SUCCESS if result.converged.item() else _NOT_CONVERGED
+    return result.converged.item()
 
 
 def _identify(job: Job, data: Path) -> Fingerprint:
@@ -138,7 +137,7 @@ def _read(
     is_complex = [name for name, o in selected.items() if np.iscomplexobj(sample_of(model, o))]
     missing = [name for name in needed_parameters(model, selected.values()) if name not in given]
     names = model.parameters, list(selected), description.columns, is_complex, missing
-    found = read_data(path, Vocabulary(*names), description, part)
+    found = read_data(path, Vocabulary(*names, bool(observables)), description, part)
     for name in needed_parameters(model, (selected[str(name)] for name in found.data)):
         if name not in given and name not in found.data.coords and found.unused:
             raise InputError(

@@ -97,16 +97,7 @@ def _read_analysis(document: Table) -> tuple[str, Table]:
 
 
 def read_model(table: Table, job: Path, text: str, world: Team) -> tuple[Model, dict[str, str]]:
-    """A job's model, and the job's sources."""
-    model, sources = build_model(table, job.parent, world), {"job": text}
-    if "file" in table:
-        file = job.parent / table["file"]
-        sources["model_file"] = world.on_first(lambda: read_text(file, MAX_JOB_BYTES))
-    return model, sources
-
-
-def build_model(table: Table, folder: Path, world: Team) -> Model:
-    """The model of a [model] table, whose `file` is relative to `folder`. Collective."""
+    """The model of a [model] table, and the job's sources. Collective."""
     arguments = {key: value for key, value in table.items() if key not in ("name", "file")}
     if ("name" in table) == ("file" in table):
         if "name" not in table:
@@ -120,10 +111,10 @@ def build_model(table: Table, folder: Path, world: Team) -> Model:
         build = getattr(models, table["name"])
         _check_arguments(build, arguments)
         with world.agreeing():
-            return build(**arguments)
+            return build(**arguments), {"job": text}
     if not isinstance(table["file"], str):
         raise InputError('file in [model] must be a path in quotes, such as "my_model.py".')
-    path = folder / table["file"]
+    path = job.parent / table["file"]
     source = world.on_first(lambda: read_text(path, MAX_JOB_BYTES))
     with world.agreeing():
         model = define_model(source, path)
@@ -135,7 +126,7 @@ def build_model(table: Table, folder: Path, world: Team) -> Model:
                 f"model in {path} gives {type(model).__name__}. It must be a vpt.Model, or a "
                 "function that returns one."
             )
-        return model
+        return model, {"job": text, "model_file": source}
 
 
 def _signature(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:

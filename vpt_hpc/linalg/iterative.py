@@ -41,9 +41,9 @@ class IterativeSolver(Solver):
     def _remoteness(self, factors: Any) -> float:
         """Past 1, new factors cost less than the iterations that they save."""
 
+    @abstractmethod
     def _cycle(self, transpose: bool) -> tuple[int, int | None]:
         """The iterations of one run, and the restart of GMRES if that is the method."""
-        return CYCLE, None
 
     def _lengthen(self) -> bool:
         """Give the next run more vectors, after one that fell short. False if there is no room."""

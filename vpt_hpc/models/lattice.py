@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from symmetry import lattice as geometry
+from symmetry.basis import kron_all
 from symmetry.local import on_ascending_sites, widened
 
 from ..errors import InputError, TooLargeError
@@ -258,7 +259,7 @@ class Lattice:
                 f"{MAX_PIECE:,}. Use fewer sites."
             )
         if not self._geometry.fermions or len(factors) == 1:
-            return reduce(lambda left, right: sp.kron(left, right, "csr"), factors)
+            return kron_all(factors)
         sites = tuple(range(len(factors)))
         return reduce(matmul, (widened(((n,), factors[n]), sites, self._dims, True) for n in sites))
 

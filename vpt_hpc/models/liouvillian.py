@@ -165,6 +165,11 @@ class Liouvillian(Family):
         """In how many independent ways it varies."""
         return len(self.mixing) - 1
 
+    @property
+    def residual_scale(self) -> np.ndarray:
+        """What a residual is reported over: the damping, or the unit where there is none."""
+        return np.where(self.damping > 0, self.damping, 1)
+
     def at(self, points: np.ndarray) -> "Liouvillian":
         """The same family at some of the points."""
         other = copy(self)

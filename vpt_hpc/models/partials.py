@@ -18,7 +18,7 @@ class Partials(Family):
     """
 
     def __init__(self, liouvillian: Liouvillian, values: Values, wrt: Sequence[str]) -> None:
-        self.wrt, self._count, self._unit = tuple(wrt), len(liouvillian.weights), liouvillian.unit
+        self._count, self._unit = len(liouvillian.weights), liouvillian.unit
         model, self._each = liouvillian.model, []
         for name in wrt:
             at = name, values, self._count

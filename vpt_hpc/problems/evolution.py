@@ -121,6 +121,7 @@ class Evolution(ABC):
         while len(waiting) and not span.is_full:
             self._solve_point(waiting[0], span)
             waiting = waiting[1:]
+        del span  # its halves need the room
         for half in geometry.divide(self._parameters[waiting], 2) if len(waiting) else ():
             self._cover(waiting[half])
 

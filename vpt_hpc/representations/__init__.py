@@ -1,4 +1,4 @@
-"""How ρ becomes a real vector. Other packages use these names and `protocol` alone."""
+"""How ρ becomes a real vector. Other packages use these names, `protocol` and `costs` alone."""
 
 from .forms import Forms, all_sectors, outline, reduced_sectors, sector_forms, steady_forms
 from .hilbert import model_states

@@ -110,10 +110,7 @@ class Group:
 
 @contextmanager
 def grouped(
-    world: Team,
-    count: int,
-    show: Callable[[int], None] = lambda done: None,
-    is_stopping: Callable[[], bool] = lambda: False,
+    world: Team, count: int, show: Callable[[int], None], is_stopping: Callable[[], bool]
 ) -> Iterator[Group]:
     """Divide the ranks into `count` groups of nearly equal size."""
     with (

@@ -109,7 +109,7 @@ class Propagator:
         self._norm = self._team.broadcast(self._operator.row_norm(np.append(weights, 0))) or 1.0
 
     def windows(
-        self, state: np.ndarray, error: float, times: np.ndarray, samples: int = 5
+        self, state: np.ndarray, error: float, times: np.ndarray, samples: int
     ) -> Iterator[Window]:
         """From a state with some error, to ascending `times`. Raises `SolveError` if it cannot.
 

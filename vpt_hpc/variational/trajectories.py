@@ -47,7 +47,7 @@ class Trajectories:
     ) -> Window:
         """From a start with some error, to ascending `times`. Errors may be infinite."""
         space, team, weights = self._space, self._team, np.append(weights, 0)
-        first = min(0.1 / team.broadcast(self._operator.row_norm(weights)), times[-1])
+        first = min(0.1 / (team.broadcast(self._operator.row_norm(weights)) or 1), times[-1])
         count = 2 + int(_SAMPLES_A_DECADE * np.log10(times[-1] / first))
         samples = np.linspace(0, times[-1], _EVEN_SAMPLES), np.geomspace(first, times[-1], count)
         steps = np.unique(np.concatenate(samples))

@@ -15,6 +15,7 @@ from ...models.model import Model
 from ...runtime.driver import on_ranks, one_blas_thread
 from ...runtime.grid import Parameters
 from ...runtime.options import make_options
+from ...runtime.result import refuse_clashes
 from ...variational import error_control, reduced
 from ...variational.subspace import Subspace
 from .corrections import Corrections, Neighbourhood, find_corrections
@@ -158,8 +159,7 @@ class Expansion:
         labels = {f"{name}_power": powers[:, k] for k, name in enumerate(self.variables)}
         counts = [len(part.powers) for part in self._parts]
         labels["expansion"] = np.repeat(np.arange(len(counts)), counts)
-        for name in {"coefficient", "term", *labels} & set(data.variables):
-            raise InputError(f"{name!r} clashes with another name in the result. Rename it.")
+        refuse_clashes({"coefficient", "term", *labels}, data.variables)
         scales = np.concatenate([part.scales() for part in self._parts])
         data["coefficient"] = points.grid.shaped(factors * scales, "term")
         data.coords.update({name: ("term", column) for name, column in labels.items()})

@@ -71,6 +71,8 @@ def fit(
         given = weights if sigma is None else inverse_squares(sigma)
         known = {} if parameters is None else parameters
         measured = Measurements(model, data, known, names, observables, given, part)
+        if isinstance(sigma, Mapping) and (lacking := [n for n in measured.data if n not in sigma]):
+            raise InputError(f"sigma has nothing for {lacking[0]!r}. Give one for each observable.")
         return Calibration(measured, gain, offset, delay)
 
     with on_ranks(comm, progress) as context:
@@ -97,7 +99,8 @@ def fit(
         if is_poor := goodness.is_poor and (not reason or limit >= _TRIAL_ITERATIONS):
             other = np.inf
             if any(map(measured.is_complex, measured.data)):
-                conjugate = Misfit(calibrated(data.conj()), names, options, context.aside())
+                own = data[list(measured.data)] if isinstance(data, xr.Dataset) else data
+                conjugate = Misfit(calibrated(own.conj()), names, options, context.aside())
                 (second := Descent(conjugate, start, limits, _TRIAL_ITERATIONS)).run(optimizer)
                 other = second.best.cost
             lines.append(poor_fit(goodness, calibration, other / best.cost))

@@ -82,7 +82,7 @@ def poor_fit(goodness: Goodness, calibration: Calibration, conjugate_cost: float
     if conjugate_cost < 0.25:
         return (
             f"{verdict} The conjugate data fit far better: their phase has the engineers' sign. "
-            "Put conjugate = true in [data], or in Python fit data.conj()."
+            "Put conjugate = true in [data], or in Python conjugate the data."
         )
     measured, keys = calibration.measured, {"gain": "true", "offset": "true"}
     if measured.axes and any(map(measured.is_complex, measured.data)):

@@ -21,7 +21,8 @@ _SPREADSHEETS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 class Columns:
     """A file's `arrays` with their `units`, and the `places` of those among its `headings`.
 
-    `notes` tell the user how the numbers were understood.
+    `notes` tell the user how the numbers were understood. Units that are *aside*, in a comment or
+    an attribute, may be mere description, so they are no ground for a refusal.
     """
 
     path: Path
@@ -29,6 +30,7 @@ class Columns:
     places: dict[str, int]
     arrays: dict[str, xr.Variable]
     units: dict[str, str]
+    are_units_aside: bool
     notes: list[str] = field(default_factory=list)
 
     def drop(self, *names: str) -> None:
@@ -80,10 +82,11 @@ def _from_netcdf(path: Path, engine: Any, vocabulary: Vocabulary) -> Columns:
     for name, index in found.items():
         if (array := data[headings[index]]).dtype.kind not in "iufc":
             raise InputError(f"{path}: {headings[index]!r} must hold numbers.")
-        stated = str(array.attrs.get("units", "")) * name.endswith(("_abs", "_phase"))
+        is_wanted = name in vocabulary.parameters or name.endswith(("_abs", "_phase"))
+        stated = str(array.attrs.get("units", "")) * is_wanted
         own[name] = vocabulary.unit(headings[index]) or stated
     data = data.rename({headings[i]: name for name, i in found.items() if headings[i] != name})
-    return Columns(path, headings, found, {name: data.variables[name] for name in found}, own)
+    return Columns(path, headings, found, {n: data.variables[n] for n in found}, own, True)
 
 
 def _from_text(path: Path, vocabulary: Vocabulary, description: Description) -> Columns:
@@ -104,13 +107,22 @@ def _from_text(path: Path, vocabulary: Vocabulary, description: Description) -> 
             )
     arrays = {name: xr.Variable("point", numbers[index]) for name, index in found.items()}
     own = {name: vocabulary.unit(whole[n]) or table.units[n] for name, n in found.items()}
-    return Columns(path, whole, found, arrays, own)
+    lacking = [name for name in vocabulary.parameters if name in found and not own[name]]
+    astray = [
+        n for n in found if n not in vocabulary.parameters and units.hertz(table.units[found[n]])
+    ]
+    if table.delimiter == " " and lacking and astray:
+        raise InputError(
+            f"{path}: the row of units does not line up with the header. Fill its gaps with -."
+        )
+    return Columns(path, whole, found, arrays, own, table.are_units_aside)
 
 
 def _to_one_unit(found: Columns, parameters: list[str], description: Description) -> None:
     """A model knows no units, so all its frequencies must share that of the job."""
-    sizes = {name: size for name in parameters if (size := units.hertz(found.units[name]))}
-    stated = ", ".join(f"{n} is in {found.units[n]}" for n in parameters if found.units[n])
+    stated = {name: found.units[name] for name in parameters if found.units[name]}
+    sizes = {name: units.hertz(unit) for name, unit in stated.items() if units.is_frequency(unit)}
+    listed = ", ".join(f"{name} is in {unit}" for name, unit in stated.items())
     if description.unit is not None:
         if not sizes:
             raise InputError(
@@ -118,12 +130,20 @@ def _to_one_unit(found: Columns, parameters: list[str], description: Description
                 f'unit out, or give theirs: units = {{ {next(iter(parameters), "Delta")} = "Hz" }}.'
             )
         for name, size in sizes.items():
+            if size is None:
+                raise InputError(
+                    f"{found.path}: {name} cannot be converted from {stated[name]}. Say what that "
+                    f'is in [data], as in units = {{ {name} = "Hz" }}.'
+                )
             found.arrays[name] = found.arrays[name] * (size / (units.hertz(description.unit) or 1))
-        found.notes.append(f"{stated}. Frequencies are converted to {description.unit}.")
-    elif len({size for name, size in sizes.items() if name not in description.columns}) > 1:
-        raise InputError(
-            f"{found.path}: {stated}. Say which the job's own numbers are in, and all will be "
-            f'converted: put unit = "{found.units[next(iter(sizes))]}" or another in [data].'
-        )
+        found.notes.append(f"{listed}. Converted to {description.unit}: {', '.join(sizes)}.")
+    elif len({size or stated[name] for name, size in sizes.items()}) > 1:
+        advice = f'put unit = "{stated[next(iter(sizes))]}" or another in [data]'
+        if not found.are_units_aside and not set(sizes) <= set(description.columns):
+            raise InputError(
+                f"{found.path}: {listed}. Say which the job's own numbers are in, and all will be "
+                f"converted: {advice}."
+            )
+        found.notes.append(f"{listed}. Nothing is converted: to do that, {advice}.")
     elif stated:
-        found.notes.append(f"{stated}. The job's numbers are taken to be in the same units.")
+        found.notes.append(f"{listed}. The job's numbers are taken to be in the same units.")

@@ -47,10 +47,11 @@ def read_data(
         else:
             continue
         variables[name] = values.conj() if description.conjugate else values
+        is_absolute = False
         if key := _error_column(found, name, own_names):
-            was_decibel = size is not None and units.is_decibel(found.units[size])
-            weights[name] = xr.DataArray(_weights(found, key, values, was_decibel))
-        have_sigma.append(key.endswith("sigma"))
+            own, is_absolute = _weights(found, key, values, name, size)
+            weights[name] = xr.DataArray(own)
+        have_sigma.append(is_absolute)
     if not variables:
         raise InputError(
             f"{path} has none of the observables {', '.join(vocabulary.observables)}, only: "
@@ -77,7 +78,7 @@ def _choose_columns(
     size, phase = polar
     in_decibels = name in arrays and units.is_decibel(found.units[name])
     if {f"{name}_real", f"{name}_imag"} <= set(arrays):
-        found.drop(*polar, *[name] * in_decibels)
+        found.drop(*[name] * in_decibels)
     elif name in arrays and (np.iscomplexobj(arrays[name]) or part in ("real", "imag")):
         found.drop(*polar)
     elif name in arrays:
@@ -87,8 +88,6 @@ def _choose_columns(
     elif size in arrays:
         found.drop(*[phase] * bool(part))
         return size
-    else:
-        found.drop(phase)
     return None
 
 
@@ -97,7 +96,7 @@ def _from_polar(found: Columns, name: str, size: str) -> xr.Variable:
     if units.is_decibel(found.units[size]):
         values = 10 ** (values / 20)
         found.notes.append(f"{found.heading(size)!r} is read as 20 log10 |{name}|.")
-    elif not found.units[size] and (values < 0).sum() > (values > 0).sum():
+    elif (values < 0).sum() > (values > 0).sum():
         raise InputError(
             f"{path}: the magnitude {found.heading(size)!r} is mostly negative. If it is in "
             f'decibels, put units = {{ {size} = "dB" }} in [data].'
@@ -125,7 +124,9 @@ def _from_parts(found: Columns, name: str, description: Description) -> xr.Varia
     path = found.path
     present = [key for key in (name, f"{name}_real", f"{name}_imag") if key in found.arrays]
     for key in present:
-        if units.is_decibel(found.units[key]) and key not in description.columns:
+        if units.is_decibel(found.units[key]) and not (
+            key in description.columns or found.are_units_aside
+        ):
             raise InputError(
                 f"{path}: {key} is in decibels, which are converted only for the magnitude of a "
                 f"complex observable. If the model's {name} is in decibels too, put columns = "
@@ -157,17 +158,26 @@ def _error_column(found: Columns, name: str, own_names: set[str]) -> str:
     return ""
 
 
-def _weights(found: Columns, key: str, values: xr.Variable, was_decibel: bool) -> xr.Variable:
+def _weights(
+    found: Columns, key: str, values: xr.Variable, name: str, size: str | None
+) -> tuple[xr.Variable, bool]:
+    """Also whether they are 1/σ² in the unit of the values. `size` is the column of a magnitude."""
     if key.endswith("weight"):
-        return found.arrays[key]
-    sigma, unit = found.arrays[key].real, found.units[key]
+        return found.arrays[key], False
+    sigma, unit, is_absolute = found.arrays[key].real, found.units[key], True
+    theirs = next(found.units[k] for k in (size, name, f"{name}_real") if k in found.arrays)
     if (values.notnull() & ~(sigma > 0)).any():
         raise InputError(f"{found.path}: {key} must be above zero wherever there is a value.")
-    if was_decibel and not unit:
+    if size and units.is_decibel(theirs) and not unit:
         raise InputError(
             f"{found.path}: {key} may be in decibels, like the data, or not. Put units = "
             f'{{ {key} = "dB" }} in [data], or else "linear".'
         )
-    if was_decibel and units.is_decibel(unit):
+    if units.is_decibel(unit) and (size or np.iscomplexobj(values)):
         sigma = sigma * abs(values) * np.log(10) / 20
-    return sigma.where(sigma > 0) ** -2.0
+    elif unit == "%" != theirs:
+        sigma = sigma * abs(values) / 100
+    elif unit not in ("", "linear", theirs) and (theirs or units.is_known(unit)):
+        found.notes.append(f"{key} is in {unit}, unlike {name}, so it gives only relative weights.")
+        is_absolute = False
+    return sigma.where(sigma > 0) ** -2.0, is_absolute

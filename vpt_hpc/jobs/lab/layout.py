@@ -18,25 +18,34 @@ _DELIMITERS = ",", ";", "\t", "|", " "
 
 
 def read_table(path: Path, vocabulary: Vocabulary, description: Description) -> LabTable:
-    """The header is the first row that has the most known cells. Rows above it are titles."""
+    """The header has numbers below it and the most known cells. Rows above it are titles."""
     sheet = _Sheet(path, read_text(path, _MAX_BYTES, any_code_page=True))
     if description.header:
         return sheet.without_header(description.header)
-    for delimiter, line, cells in sheet.matrix_tops():
-        sides = description.matrix or re.split(r"\s*\\\s*", cells[0])
-        sides = sides if len(sides) == 2 else re.split(r"\s*/\s*", cells[0])
-        if description.matrix or (len(sides) == 2 and all(map(vocabulary.is_parameter, sides))):
+    for delimiter, line, cells in sheet.top:
+        if any(map(is_number, cells[1:])) and (sides := _corner(cells[0], vocabulary)):
+            names = [units.split(side)[0] for side in sides]
+            if description.matrix == names[::-1]:
+                raise InputError(
+                    f"The corner of {path} contradicts matrix in [data]. Leave that out."
+                )
             return sheet.matrix(delimiter, line, sides, _only_observable(path, vocabulary))
     if description.matrix:
+        for delimiter, line, _ in sheet.matrix_tops():
+            name = _only_observable(path, vocabulary)
+            return sheet.matrix(delimiter, line, description.matrix, name)
         raise InputError(f"{path} has no matrix. Its first row must have a number for each column.")
-    score, delimiter, line = 0, ",", 0
-    for own, number, cells in sheet.top:
-        header = _headings(cells, own)
-        if (count := sum(map(vocabulary.is_known, header))) > score and not _are_numbers(
-            header[1:]
-        ):
-            score, delimiter, line = count, own, number
-    if not score:
+    best, delimiter, line = (False, 0), ",", 0
+    for index, (own, number, cells) in enumerate(sheet.top):
+        header = _filled(_headings(cells, own))
+        below = [row for other, _, row in sheet.top[index + 1 : index + 4] if other == own]
+        fits = any(
+            any(map(is_number, r)) and len(_filled(r)) <= len(header) <= len(r) for r in below
+        )
+        known = sum(map(vocabulary.is_known, header)) * (not _are_numbers(header[1:]))
+        if known and (fits, known) > best:
+            best, delimiter, line = (fits, known), own, number
+    if not line:
         raise InputError(_no_header(sheet, vocabulary))
     return sheet.with_header(delimiter, line)
 
@@ -49,6 +58,11 @@ class _Sheet:
         top = "\n".join(text.split("\n", _TOP_LINES)[:_TOP_LINES])
         self.top = [(d, *row) for d in _DELIMITERS for row in _rows(top, d, path, strict=False)]
 
+    def _in_order(self) -> list[tuple[str, int, list[str]]]:
+        """Line by line. A comma is a delimiter only if nothing else is, as it may mark decimals."""
+        rows = (row for row in self.top if row[0] != " " or not row[2][0].endswith(","))
+        return sorted(rows, key=lambda row: (row[1], row[0] == ","))
+
     def _from(self, start: int, delimiter: str) -> list[Row]:
         body = "\n" * (start - 1) + self._text.split("\n", start - 1)[-1]
         return _rows(body, delimiter, self.path, strict=True)
@@ -58,10 +72,11 @@ class _Sheet:
         header = _filled(_headings(cells, delimiter))
         own = _units(below[0][1], delimiter, len(header)) if below else []
         rows = self._checked(below[bool(own) :], header, delimiter, f"the header in line {start}")
-        return LabTable(self.path, header, own or [""] * len(header), rows, delimiter)
+        is_aside = bool(own) and below[0][1][0].startswith("#")
+        return LabTable(self.path, header, own or [""] * len(header), rows, delimiter, is_aside)
 
     def without_header(self, header: list[str]) -> LabTable:
-        for delimiter, line, cells in sorted(self.top, key=lambda row: row[1]):
+        for delimiter, line, cells in self._in_order():
             named = [cell for cell, name in zip(cells, header, strict=False) if name]
             if len(cells) >= max(len(header), 1) and _is_data(named):
                 found = self._from(line, delimiter)
@@ -74,14 +89,18 @@ class _Sheet:
 
     def matrix_tops(self) -> Iterator[tuple[str, int, list[str]]]:
         """Rows that have numbers after their first cell."""
-        each = sorted(self.top, key=lambda row: row[1])
-        return (row for row in each if _are_numbers(_filled(row[2])[1:]))
+        return (row for row in self._in_order() if _are_numbers(_filled(row[2])[1:]))
 
     def matrix(self, delimiter: str, start: int, sides: list[str], name: str) -> LabTable:
         (_, top), *below = self._from(start, delimiter)
         top = _filled(top)
         if is_number(top[0]) and below and len(_filled(below[0][1])) > len(top):
             top = ["", *top]  # it has no corner
+        if wrong := [cell for cell in top[1:] if not is_number(cell)]:
+            raise InputError(
+                f"{self.path}, line {start}: {wrong[0][:40]!r} is no value of {sides[1]}. Give "
+                "each column of the matrix a number."
+            )
         rows = [
             (line, [cells[0], *pair])
             for line, cells in self._checked(below, top, delimiter, f"line {start}")
@@ -93,7 +112,8 @@ class _Sheet:
         """Without comments and repeats of the header."""
         kept = []
         for line, cells in rows:
-            if _is_comment(cells):
+            is_remark = cells[0].startswith("!") and not _is_row_of(cells, header)
+            if _is_comment(cells) or is_remark:
                 continue
             if len(cells) < len(header) or any(cells[len(header) :]):
                 remedy = "Remove the line, or give it one cell a column"
@@ -108,6 +128,15 @@ class _Sheet:
         if not kept:
             raise InputError(f"{self.path} has no data below {where}.")
         return kept
+
+
+def _corner(cell: str, vocabulary: Vocabulary) -> list[str]:
+    """The two parameters that the corner of a matrix names, or nothing."""
+    sides = [side.strip() for side in cell.lstrip("#% ").split("\\" if "\\" in cell else "/")]
+    is_plain = not re.search(r"[,;\t]", cell)  # or else it was cut at the wrong delimiter
+    return (
+        sides if is_plain and len(sides) == 2 and all(map(vocabulary.is_parameter, sides)) else []
+    )
 
 
 def _only_observable(path: Path, vocabulary: Vocabulary) -> str:
@@ -152,8 +181,12 @@ def _is_data(cells: list[str]) -> bool:
     return any(map(is_number, cells)) and all(is_number(c) or is_missing(c) for c in cells)
 
 
+def _is_row_of(cells: list[str], header: list[str]) -> bool:
+    return len(cells) >= len(header) and is_number(cells[len(header) - 1])
+
+
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith(("#", "!")) and not (len(cells) > 1 and ERROR.fullmatch(cells[0]))
+    return cells[0].startswith("#") and not (len(cells) > 1 and ERROR.fullmatch(cells[0]))
 
 
 def _filled(cells: list[str]) -> list[str]:
@@ -180,7 +213,7 @@ def _units(cells: list[str], delimiter: str, count: int) -> list[str]:
     plain = plain[delimiter == " " and not plain[0] :]
     own = ["" if is_missing(cell) else cell.strip("()[]") for cell in _filled(plain or [""])]
     is_sure = any(map(units.is_known, own))
-    if len(own) > count or not any(own) or any(map(ERROR.fullmatch, cells)):
+    if len(own) > count or any(map(ERROR.fullmatch, cells)):
         return []
     if not is_sure and (_is_comment(cells) or any(re.match(r"\W*\d", cell) for cell in own)):
         return []

@@ -26,7 +26,7 @@ Row = tuple[int, list[str]]
 class LabTable:
     """The headings and cells of a data file, before they are matched to a model.
 
-    `units` are those in a row below the header.
+    `units` are those in a row below the header, which is *aside* if it is a comment.
     """
 
     path: Path
@@ -34,6 +34,7 @@ class LabTable:
     units: list[str]
     rows: list[Row]
     delimiter: str
+    are_units_aside: bool = False
 
     def numbers(self, columns: Iterable[int], decimal: str | None) -> dict[int, np.ndarray]:
         """Some columns as real or complex arrays, with NaN for missing values."""

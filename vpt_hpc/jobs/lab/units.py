@@ -1,6 +1,7 @@
 """The units in a heading, and those that a value can be converted from."""
 
 import re
+import unicodedata
 
 import numpy as np
 
@@ -19,10 +20,20 @@ def split(heading: str) -> tuple[str, str]:
     >>> split("Delta/2π (MHz)"), split("phase_deg"), split("F / kappa"), split("n")
     (('Delta', 'MHz'), ('phase', 'deg'), ('F', 'kappa'), ('n', ''))
     """
+    heading = unicodedata.normalize("NFKC", heading.replace("º", "°"))
     for ending in _ENDINGS:
         if found := re.fullmatch(f"(.+?){ending}", heading, re.IGNORECASE):
-            return re.sub(r"\s*/\s*\(?2\s*(π|pi)\)?$", "", found[1]), found[2].strip()
+            return re.sub(r"\s*/\s*\(?2\s*(π|pi)\)?$", "", found[1]), _plain(found[2])
     return heading, ""
+
+
+def _plain(unit: str) -> str:
+    """Without a factor 2π, which the job's numbers are taken to share."""
+    return re.sub(r"^\(?2\s*(π|pi)\)?\s*[/*×·]?\s*(?=\w*hz)", "", unit.strip(), flags=re.IGNORECASE)
+
+
+def is_frequency(unit: str) -> bool:
+    return "hz" in unit.lower() or "rad/s" in unit.lower()
 
 
 def hertz(unit: str) -> float | None:
@@ -36,7 +47,8 @@ def radians(unit: str) -> float | None:
 
 
 def is_decibel(unit: str) -> bool:
-    return unit.lower() in _DECIBELS
+    """Of any reference, such as dBm or dB re 1 V."""
+    return unit.lower().replace(" ", "").startswith(("db", "decibel"))
 
 
 def is_known(unit: str) -> bool:

@@ -45,7 +45,7 @@ class Vocabulary:
     """The names that a column can have. `columns` maps some to a heading that differs from it.
 
     Observables that are `complex` also have a magnitude and a phase. The parameters that are
-    `missing` from the job are expected in the file.
+    `missing` from the job are expected in the file, as are observables that `are_listed` there.
     """
 
     def __init__(
@@ -55,9 +55,10 @@ class Vocabulary:
         columns: Mapping[str, str],
         complex: Sequence[str] = (),
         missing: Sequence[str] = (),
+        are_listed: bool = False,
     ) -> None:
         self.parameters, self.observables, self.complex = parameters, observables, complex
-        self.columns, self.missing = columns, missing
+        self.columns, self.missing, self.are_listed = columns, missing, are_listed
         plain = {name: name for name in FOR_ALL if observables} | {
             spelling.format(name): f"{name}_{kind}"
             for name in observables
@@ -105,8 +106,8 @@ class Vocabulary:
                     names = names or spellings(stem)
                     if units.radians(unit):
                         names = [f"{n}_phase" if n in self.complex else n for n in names]
-                    is_open = self._is_open if spellings is self._wider else self._is_implied
-                    names = [name for name in names if is_open(name, earlier)]
+                    is_vague = spellings is self._bare or not re.search(r"[])/]", heading)
+                    names = [n for n in names if self._is_open(n, earlier, is_vague, spellings)]
                 if index in earlier.values():
                     continue
                 if len(names) > 1:
@@ -120,15 +121,26 @@ class Vocabulary:
         for name, heading in self.columns.items():
             if name not in found:
                 raise unknown_name(f"column of {path}", heading, headings)
+        for name in self.complex:
+            polar = {f"{name}_abs", f"{name}_phase"} - {*self.parameters, *self.observables}
+            if _has_parts(name, found) or not {name, f"{name}_abs"} & set(found):
+                found = {key: index for key, index in found.items() if key not in polar}
         return found
 
-    def _is_open(self, name: str, found: Collection[str]) -> bool:
-        return name not in found and not {f"{name}_real", f"{name}_imag"} <= set(found)
-
-    def _is_implied(self, name: str, found: Collection[str]) -> bool:
-        """A bare word such as "phase" may be anything, unless it completes or is all the data."""
-        owner, _, kind = name.rpartition("_")
-        if name in found or kind == "phase":
-            return name not in found
+    def _is_open(self, name: str, found: Collection[str], is_vague: bool, by: _Spellings) -> bool:
+        """A vague heading, such as F_dBm or Amplitude, may be anything. It counts if needed."""
+        owner = name if name in self.observables else name.rpartition("_")[0]
+        if name in found or _has_parts(name, found):
+            return False
+        if name in self.parameters:
+            return not is_vague or name in self.missing
+        if owner not in self.observables or name.endswith(("_phase", *FOR_ALL)):
+            return True
         others = set(found) - {*self.parameters, *FOR_ALL}
-        return others <= {f"{owner}_{own}" for own in ("phase", *FOR_ALL)}
+        is_alone = others <= {f"{owner}_{kind}" for kind in ("phase", *FOR_ALL)}
+        is_vague |= name.endswith("_abs")
+        return is_alone or (by is not self._bare and (self.are_listed or not is_vague))
+
+
+def _has_parts(name: str, found: Collection[str]) -> bool:
+    return {f"{name}_real", f"{name}_imag"} <= set(found)

@@ -78,7 +78,7 @@ class TangentProblem(SteadyProblem):
         self._frobenius = basis.frobenius_weights()[rows.start : rows.stop]
         metric = partials.metric.reshape((partials.term_count,) * 2)
         squares = self.team.broadcast(np.sum(partial_weights @ metric * partial_weights, axis=2))
-        damping = np.where(self.damping > 0, self.damping, 1)[:, None]
+        damping = self.task.liouvillian.residual_scale[:, None]
         self._floors = np.maximum(_NEGLIGIBLE * np.sqrt(np.abs(squares)) / damping, 1e-150)
 
     def _sources(self, point: int, state: np.ndarray) -> np.ndarray:

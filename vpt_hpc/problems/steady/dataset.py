@@ -1,7 +1,7 @@
 """The result of a steady-state task."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -12,7 +12,7 @@ from ...models.ladders import POPULATED
 from ...models.observables import LeastEigenvalue
 from ...runtime.driver import Run
 from ...runtime.result import Result, provenance
-from ...runtime.table import Reason, Stage
+from ...runtime.table import Reason, Stage, Table
 from . import estimates
 from .table import StateTable
 from .task import Task
@@ -56,6 +56,15 @@ def to_result(task: Task, table: StateTable, more: Additions | None = None) -> R
     return result
 
 
+def inherited_reasons(
+    steady: StateTable, origins: np.ndarray, tables: Iterable[Table]
+) -> dict[int, str]:
+    """For the rows of later tables, each of which starts from the steady state at its origin."""
+    flagged = np.flatnonzero(steady.flagged[origins]).tolist()
+    reasons = {row: steady.reasons[origins[row]].text for row in flagged}
+    return reasons | {row: why.text for table in tables for row, why in table.reasons.items()}
+
+
 def attributes(task: Task, run: Run) -> dict[str, Any]:
     job = {"model": repr(task.liouvillian.model), "solver": asdict(task.options)}
     return {
@@ -72,8 +81,8 @@ def attributes(task: Task, run: Run) -> dict[str, Any]:
 
 
 def over_damping(task: Task, residuals: np.ndarray) -> np.ndarray:
-    """Residuals, one row a point, as `tol` bounds them. Undamped points use the unit."""
-    return (residuals.T / np.where(task.liouvillian.damping > 0, task.liouvillian.damping, 1)).T
+    """Residuals, one row a point, as `tol` bounds them."""
+    return (residuals.T / task.liouvillian.residual_scale).T
 
 
 def state_warnings(task: Task, table: StateTable, is_solved: np.ndarray | bool) -> list[str]:

@@ -39,6 +39,9 @@ from .initial_state import InitialState, Product, checked_state, lies_in
 from .readout import Readout
 from .uniqueness import hides_steady_states
 
+SOURCE_AIM = 1e-3
+"""A state that serves many frequencies or times is solved further, as its error is in them all."""
+
 
 @dataclass(frozen=True)
 class Task:

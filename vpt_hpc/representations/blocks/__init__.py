@@ -1,1 +1,1 @@
-"""Dense blocks of ρ, one for each charge and irreducible representation. No matrix is stored."""
+"""Dense blocks of ρ, one for each charge and irreducible representation."""

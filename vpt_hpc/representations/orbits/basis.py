@@ -111,7 +111,7 @@ class OrbitBasis:
     def populations(self, sites: Sites) -> sp.csr_array:
         kept = [self._dims[site] for site in sites]
         changes = (_HADAMARD if dim == 2 and not self._units else sp.eye_array(dim) for dim in kept)
-        change = reduce(lambda left, right: sp.kron(left, right, "csr"), changes)
+        change = strings.kron_all(changes)
         return sp.csr_array(change @ self._traced(sites, list(map(strings.diagonal_letters, kept))))
 
     def frobenius_weights(self) -> np.ndarray:
