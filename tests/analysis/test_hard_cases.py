@@ -246,3 +246,18 @@ def test_a_density_matrix_that_does_not_fit_is_refused(monkeypatch):
     monkeypatch.setattr("vpt_hpc.machine.node_memory", lambda _: 100_000)
     with pytest.raises(vpt.InputError, match=r"needs \d+ KiB, and the limit"):
         state.density_matrix()
+
+
+def test_weakly_driven_coupled_cavities_are_not_taken_for_ill_conditioned():
+    """Unconventional blockade, against the amplitudes of one and two photons."""
+    a, b = qutip.destroy(4) & qutip.qeye(4), qutip.qeye(4) & qutip.destroy(4)
+    n, pairs = a.dag() * a + b.dag() * b, a.dag() ** 2 * a**2
+    fixed = 0.01 * (pairs + b.dag() ** 2 * b**2) + 3 * (a.dag() * b + b.dag() * a)
+    model = vpt.Model([fixed + 1e-4 * (a + a.dag()), ("Delta", n)], [a, b])
+    asked = {"n": a.dag() * a, "pairs": pairs, "g2": lambda pairs, n: pairs / n**2}
+    data = vpt.sweep(model, {"Delta": [0, 0.3]}, observables=asked, method="pointwise")
+    for Delta, found in zip(data.Delta.values, data.g2.values, strict=True):
+        H = (fixed + (Delta - 0.5j) * n).full() + np.diag(np.eye(16)[0])
+        one = np.linalg.solve(H, a.dag().full()[:, 0])
+        two = np.linalg.solve(H, a.dag().full() @ one)
+        assert found == pytest.approx(2 * abs(two[8]) ** 2 / abs(one[4]) ** 4, rel=1e-4)

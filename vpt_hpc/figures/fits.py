@@ -82,6 +82,8 @@ def _quantities(result: xr.Dataset, name: str, log: Log) -> Iterator[_Quantity]:
     if len(axes) not in (1, 2):
         axes = [("point", np.flatnonzero(used))]
     forms: dict[Any, str] = {np.real: _PARTS["real"], np.imag: _PARTS["imag"]}
+    if f"{name}_delay" in result.parameter.values:  # the two parts then show mostly the cable
+        forms[np.abs] = _PARTS["abs"]
     if not np.iscomplexobj(fitted):
         forms = {np.real: _PARTS.get(fitted.attrs.get("part", result.attrs["part"]), "{}")}
     for part, form in forms.items():

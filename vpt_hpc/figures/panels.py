@@ -14,7 +14,7 @@ from .scales import Scale, asked
 
 _MAX_CURVES = 8
 """An axis with more values than this becomes the second side of a map."""
-_MAX_SLICES, _MAX_ENTRIES, _SHORT_LIST = 4, 6, 3
+_MAX_SLICES, _MAX_ENTRIES, _SHORT_LIST = 4, 12, 3
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,8 @@ def panels_of(data: xr.Dataset, name: str, axes: list[Any], log: Log) -> Iterato
             scale = Scale.of(
                 values.values, own.error.broadcast_like(values).values, asked(name, log)
             )
+            if scale.low == scale.high == 0:  # all that there is to see is the solver's error
+                own["value"] = 0 * own.value
             for where, cut in slices:
                 yield Panel(part + title, where, own.isel(cut), drawn, scale, is_sample)
 

@@ -84,7 +84,10 @@ def spacing(name: Any, places: np.ndarray, log: Collection[str] | None) -> str:
     if len(places) < 3 or places[0] <= 0 or places[-1] <= 10 * places[0]:
         return "linear"
     steps = np.diff(np.log(places))
-    return "log" if steps.max() < 2 * steps.min() else "linear"
+    is_piled_up = (
+        len(places) > 20 and np.median(places) < 0.15 * places[-1]
+    )  # as if drawn at random
+    return "log" if steps.max() < 2 * steps.min() or is_piled_up else "linear"
 
 
 def edges(places: np.ndarray, scale: str) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..analysis.fitting.fit import fit, fitted_observables
+from ..analysis.fitting.fit import fit
 from ..analysis.fitting.goodness import POOR, rounded
 from ..analysis.fitting.measurements import PARTS, Measurements, sample_of
 from ..errors import AccuracyWarning, InputError, unknown_name
@@ -87,6 +87,7 @@ def run_fit(
         folder, identity = Folder(output, world), world.on_first(lambda: _identify(job, data))
         if overwrite or folder.holds_a_fit():  # if its files have changed, it starts afresh
             folder.discard(sparing=identity)
+        _describe(measured)
         if (checkpoint := Checkpoint(folder, identity, "", stop)).resumes:
             say(f"Resuming from the best values in {folder.path}")
         settings["comm"] = Context(world, Resources.of(world), True, checkpoint)
@@ -95,7 +96,7 @@ def run_fit(
             asked = job.model, measured.data, job.parameters
             result = fit(*asked, observables=job.observables, **settings)
         result.attrs |= job.sources | {"data_file": data.name}
-        world.on_first(lambda: _report(result, measured, output, figure))
+        world.on_first(lambda: _report(result, output, figure))
         folder.discard()
     return result.converged.item()
 
@@ -158,15 +159,16 @@ def _check_outputs(output: Path, figure: Path, inputs: list[Path], overwrite: bo
             raise InputError(f"{path} exists. Add --overwrite, or choose another name with -o.")
 
 
-def _report(result: xr.Dataset, measured: LabData, output: Path, figure: Path) -> None:
-    observables = fitted_observables(result)
-    used = sum(int(np.isfinite(result[f"{name}_fit"] + result[name]).sum()) for name in observables)
-    weighted = ", weighted" if measured.weights else ""
-    names = (f"|{name}|" if name in measured.magnitudes else name for name in observables)
-    say(f"Data: {used:,} values of {', '.join(names)}{weighted}")
+def _describe(measured: LabData) -> None:
+    used = sum(int(array.count()) for array in measured.data.values())
+    names = (f"|{name}|" if name in measured.magnitudes else str(name) for name in measured.data)
+    say(f"Data: {used:,} values of {', '.join(names)}" + ", weighted" * bool(measured.weights))
     say(*(f"  {note}" for note in measured.notes))
     if measured.unused:
         say(f"Not used: {', '.join(measured.unused)}")
+
+
+def _report(result: xr.Dataset, output: Path, figure: Path) -> None:
     state = "Converged" if result.converged.item() else "Not converged"
     if result.goodness.startswith(POOR) and result.converged.item():
         state = "No good fit found"

@@ -63,7 +63,9 @@ def run_job(
             return evaluate(sweep, own)
 
     def analysed(context: Context) -> xr.Dataset:
-        say(f"Running {job.analysis} at {first.grid.count:,} point(s), on {world.size} rank(s).")
+        times = f" and {job.settings['times'].size:,} time(s)" if "times" in job.settings else ""
+        points = f"{first.grid.count:,} point(s){times}"
+        say(f"Running {job.analysis} at {points}, on {world.size} rank(s).")
         with saving(context, "") as own:
             return analyse(job, own)
 

@@ -94,6 +94,8 @@ class NullSolver:
             shifts = np.where(factors.regular, 0, np.maximum(_SHIFT, 1e3 * shifts))[again]
             scales = np.where(is_mispinned, 1, scales).take(again, 1)
             parts = self._attempt(weights.take(again, 1), pins, shifts, scales, tries - 1)
+            # Scaled pivots suit the state's small entries, and can spoil solves of order 1.
+            parts[-1] = np.where(is_open[again], np.fmin(found[-1][:, again], parts[-1]), parts[-1])
             for whole, part in zip(found, parts, strict=True):
                 whole[..., again] = part
         return found

@@ -50,7 +50,9 @@ class _Compiling(event.Listener):
         if not _Compiling.has_spoken:
             _Compiling.has_spoken = True
             with suppress(OSError):
-                print("Compiling kernels for this machine. Later runs reuse them.", flush=True)
+                print(
+                    "Compiling the kernels that this work needs. Later runs reuse them.", flush=True
+                )
 
     def on_end(self, _: object) -> None:
         pass

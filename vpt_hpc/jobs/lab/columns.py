@@ -146,4 +146,7 @@ def _to_one_unit(found: Columns, parameters: list[str], description: Description
             )
         found.notes.append(f"{listed}. Nothing is converted: to do that, {advice}.")
     elif stated:
-        found.notes.append(f"{listed}. The job's numbers are taken to be in the same units.")
+        advice = ' If they are not, name theirs in [data], as in unit = "MHz".' * bool(sizes)
+        found.notes.append(
+            f"{listed}. The job's numbers are taken to be in the same units.{advice}"
+        )

@@ -1,5 +1,6 @@
 """Measured observables and their weights, from columns of parts, magnitudes, phases and errors."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -53,16 +54,29 @@ def read_data(
             weights[name] = xr.DataArray(own)
         have_sigma.append(is_absolute)
     if not variables:
-        raise InputError(
-            f"{path} has none of the observables {', '.join(vocabulary.observables)}, only: "
-            f"{', '.join(found.headings)}. Say which column is which in [data], as in columns = "
-            f'{{ {vocabulary.observables[0]} = "{(found.unused or ["heading"])[-1]}" }}.'
-        )
+        raise InputError(_nothing_found(found, vocabulary))
     if description.conjugate and not any(map(np.iscomplexobj, variables.values())):
-        raise InputError(f"{path} has no phase to turn round. Leave out conjugate.")
+        raise InputError(
+            f"{path} has no column that is known as a phase or an imaginary part. Name"
+            " that under columns in [data], or leave out conjugate."
+        )
     coordinates = {n: found.arrays[n] for n in vocabulary.parameters if n in found.arrays}
     data = xr.Dataset(variables, coordinates)
     return LabData(data, magnitudes, weights, all(have_sigma), found.unused, found.notes)
+
+
+def _nothing_found(found: Columns, vocabulary: Vocabulary) -> str:
+    name, unused = vocabulary.likeliest(" ".join(found.headings)), found.unused or ["heading"]
+    keys = [name]
+    if name in vocabulary.complex and len(unused) > 1:
+        is_polar = re.search("mag|amp|abs|db|phase|deg|rad", " ".join(unused[-2:]), re.IGNORECASE)
+        keys = [f"{name}_{part}" for part in (("abs", "phase") if is_polar else ("real", "imag"))]
+    pairs = (f'{key} = "{own}"' for key, own in zip(keys, unused[-len(keys) :], strict=True))
+    return (
+        f"{found.path} has none of the observables {', '.join(vocabulary.observables)}, only: "
+        f"{', '.join(found.headings)}. Say which column is which in [data], such as columns = "
+        f"{{ {', '.join(pairs)} }}."
+    )
 
 
 def _choose_columns(

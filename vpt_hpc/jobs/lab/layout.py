@@ -29,10 +29,10 @@ def read_table(path: Path, vocabulary: Vocabulary, description: Description) -> 
                 raise InputError(
                     f"The corner of {path} contradicts matrix in [data]. Leave that out."
                 )
-            return sheet.matrix(delimiter, line, sides, _only_observable(path, vocabulary))
+            return sheet.matrix(delimiter, line, sides, _only_observable(sheet, vocabulary))
     if description.matrix:
         for delimiter, line, _ in sheet.matrix_tops():
-            name = _only_observable(path, vocabulary)
+            name = _only_observable(sheet, vocabulary)
             return sheet.matrix(delimiter, line, description.matrix, name)
         raise InputError(f"{path} has no matrix. Its first row must have a number for each column.")
     best, delimiter, line = (False, 0), ",", 0
@@ -45,7 +45,7 @@ def read_table(path: Path, vocabulary: Vocabulary, description: Description) -> 
         known = sum(map(vocabulary.is_known, header)) * (not _are_numbers(header[1:]))
         if known and (fits, known) > best:
             best, delimiter, line = (fits, known), own, number
-    if not line:
+    if not line or (not best[0] and sheet.is_comment(line)):
         raise InputError(_no_header(sheet, vocabulary))
     return sheet.with_header(delimiter, line)
 
@@ -54,9 +54,12 @@ class _Sheet:
     """A text whose `top` rows have been split by every delimiter."""
 
     def __init__(self, path: Path, text: str) -> None:
-        self.path, self._text = path, text
+        self.path, self._text, self.beginning = path, text, text[:1000]
         top = "\n".join(text.split("\n", _TOP_LINES)[:_TOP_LINES])
         self.top = [(d, *row) for d in _DELIMITERS for row in _rows(top, d, path, strict=False)]
+
+    def is_comment(self, line: int) -> bool:
+        return self._text.split("\n", line)[line - 1].lstrip().startswith(("#", "!"))
 
     def _in_order(self) -> list[tuple[str, int, list[str]]]:
         """Line by line. A comma is a delimiter only if nothing else is, as it may mark decimals."""
@@ -113,7 +116,7 @@ class _Sheet:
         kept = []
         for line, cells in rows:
             is_remark = cells[0].startswith("!") and not _is_row_of(cells, header)
-            if _is_comment(cells) or is_remark:
+            if _is_comment(cells) or is_remark or _filled(cells) == ["END"]:  # as analysers end
                 continue
             if len(cells) < len(header) or any(cells[len(header) :]):
                 remedy = "Remove the line, or give it one cell a column"
@@ -139,13 +142,16 @@ def _corner(cell: str, vocabulary: Vocabulary) -> list[str]:
     )
 
 
-def _only_observable(path: Path, vocabulary: Vocabulary) -> str:
-    if len(names := vocabulary.observables) != 1:
+def _only_observable(sheet: _Sheet, vocabulary: Vocabulary) -> str:
+    if not (names := vocabulary.observables):
         raise InputError(
-            f"{path} is a matrix, which does not say what it holds. Name one of "
-            f'{", ".join(names)} at the top of the job, as in observables = ["{names[0]}"].'
-            if names
-            else f"{path} is a matrix. Give a table with a column for each parameter."
+            f"{sheet.path} is a matrix. Give a table with a column for each parameter."
+        )
+    if len(names) > 1:
+        raise InputError(
+            f"{sheet.path} is a matrix, which does not say what it holds. Name one of "
+            f"{', '.join(names)} at the top of the job, such as observables = "
+            f"{_listed([vocabulary.likeliest(sheet.beginning)])}."
         )
     return vocabulary.columns.get(names[0], names[0])
 
@@ -159,13 +165,16 @@ def _no_header(sheet: _Sheet, vocabulary: Vocabulary) -> str:
             f"{sheet.path} looks like a matrix. Say what changes from row to row, and then from "
             f"column to column: put {matrix}."
         )
-    for name in (vocabulary.complex or vocabulary.observables)[:1]:
-        has_parts = name in vocabulary.complex and len(_filled(first)) != len(names) + 1
-        names += [f"{name}_real", f"{name}_imag"] if has_parts else [name]
+    others = ""
+    if vocabulary.observables:
+        name = vocabulary.likeliest(sheet.beginning)
+        if name in vocabulary.complex and len(_filled(first)) != len(names) + 1:
+            others = f' Or they may be "{name} (dB)" and "{name} (deg)". "" skips a column.'
+        names += [f"{name}_real", f"{name}_imag"] if others else [name]
     return (
         f"{sheet.path} has no header row with any of "
         f"{', '.join([*vocabulary.parameters, *vocabulary.observables])}. Name its columns in "
-        f"their order, such as columns = {_listed(names)} in [data]."
+        f"their order, such as columns = {_listed(names)} in [data].{others}"
     ) + f" For a matrix, put {matrix}." * (len(first) > len(names))
 
 

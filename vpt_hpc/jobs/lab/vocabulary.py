@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from ...errors import InputError, unknown_name
+from ...models.observables import OF_ANY_MODEL
 from . import units
 
 _PLAIN = {
@@ -17,7 +18,17 @@ _PLAIN = {
 _WORDS = {
     "real": ("real", "re"),
     "imag": ("imag", "im", "imaginary"),
-    "abs": ("abs", "mag", "magnitude", "amp", "amplitude", "modulus"),
+    "abs": (
+        "abs",
+        "mag",
+        "magnitude",
+        "amp",
+        "amplitude",
+        "modulus",
+        "lin_mag",
+        "log_mag",
+        "logmag",
+    ),
     "phase": ("phase", "arg", "angle", "ang"),
 }
 FOR_ALL = "weight", "sigma"
@@ -70,20 +81,30 @@ class Vocabulary:
         wider = {f"|{name}|": f"{name}_abs" for name in complex}
         for name, kind, word in each:
             wider |= dict.fromkeys([f"{name}_{word}", f"{word}_{name}"], f"{name}_{kind}")
-        bare = {word: f"{name}_{kind}" for name, kind, word in each if len(complex) == 1}
+        self._bare_names = {
+            name: _Spellings({word: f"{own}_{kind}" for own, kind, word in each if own == name})
+            for name in complex
+        }
         self.names = list(dict.fromkeys([*plain.values(), *wider.values()]))
         for name in columns:
             if name not in self.names:
                 raise unknown_name("name in columns", name, self.names)
         renamed = {heading: name for name, heading in columns.items()}
-        self._plain, self._wider, self._bare = (
+        self._plain, self._wider = (
             _Spellings({s: name for s, name in own.items() if name not in columns} | renamed)
-            for own in (plain, wider | plain, bare)
+            for own in (plain, wider | plain)
         )
+
+    def likeliest(self, text: str = "") -> str:
+        """The observable that some text mentions, or else one that labs often measure."""
+        words = set(re.split(r"[\W_]+", text))
+        own = [name for name in self.observables if name not in OF_ANY_MODEL] or self.observables
+        is_scattering = lambda name: bool(re.fullmatch(r"S\d\d", name))  # noqa: E731
+        return max(own, key=lambda n: (n in words, is_scattering(n), n in self.complex))
 
     def is_known(self, heading: str) -> bool:
         each = heading, units.split(heading)[0]
-        return any(self._wider(own) or self._bare(own) for own in each)
+        return any(by(own) for by in (self._wider, *self._bare_names.values()) for own in each)
 
     def is_parameter(self, heading: str) -> bool:
         found = self._plain(heading) or self._plain(units.split(heading)[0])
@@ -92,22 +113,24 @@ class Vocabulary:
     def unit(self, heading: str) -> str:
         """The brackets of Re(a) hold none."""
         is_whole = self._wider(heading) and heading not in self.columns.values()
-        return "" if is_whole else units.split(heading)[1]
+        implied = "dB" * ("logmag" in _loosely(heading).replace("_", ""))
+        return ("" if is_whole else units.split(heading)[1]) or implied
 
     def match(self, headings: Sequence[str], path: Path) -> dict[str, int]:
         """The column of each name. A heading that says less counts only for what is still open."""
         found: dict[str, int] = {}
-        for spellings in self._plain, self._wider, self._bare:
+        for tier in range(3):
             earlier = dict(found)
+            spellings = (self._plain, self._wider)[tier] if tier < 2 else self._bare(earlier)
             for index, heading in enumerate(headings):
                 names = spellings(heading)
-                if spellings is not self._plain:
+                if tier:
                     stem, unit = units.split(heading)
                     names = names or spellings(stem)
                     if units.radians(unit):
                         names = [f"{n}_phase" if n in self.complex else n for n in names]
-                    is_vague = spellings is self._bare or not re.search(r"[])/]", heading)
-                    names = [n for n in names if self._is_open(n, earlier, is_vague, spellings)]
+                    is_vague = tier == 2 or not re.search(r"[])/]", heading)
+                    names = [n for n in names if self._is_open(n, earlier, is_vague, tier == 2)]
                 if index in earlier.values():
                     continue
                 if len(names) > 1:
@@ -127,7 +150,13 @@ class Vocabulary:
                 found = {key: index for key, index in found.items() if key not in polar}
         return found
 
-    def _is_open(self, name: str, found: Collection[str], is_vague: bool, by: _Spellings) -> bool:
+    def _bare(self, found: Collection[str]) -> _Spellings:
+        """Words such as Phase belong to the one complex observable, of the model or of the file."""
+        present = [name for name in self.complex if {name, f"{name}_abs"} & set(found)]
+        owners = present or self.complex
+        return self._bare_names[owners[0]] if len(owners) == 1 else _Spellings({})
+
+    def _is_open(self, name: str, found: Collection[str], is_vague: bool, is_bare: bool) -> bool:
         """A vague heading, such as F_dBm or Amplitude, may be anything. It counts if needed."""
         owner = name if name in self.observables else name.rpartition("_")[0]
         if name in found or _has_parts(name, found):
@@ -139,7 +168,7 @@ class Vocabulary:
         others = set(found) - {*self.parameters, *FOR_ALL}
         is_alone = others <= {f"{owner}_{kind}" for kind in ("phase", *FOR_ALL)}
         is_vague |= name.endswith("_abs")
-        return is_alone or (by is not self._bare and (self.are_listed or not is_vague))
+        return is_alone or (not is_bare and (self.are_listed or not is_vague))
 
 
 def _has_parts(name: str, found: Collection[str]) -> bool:
