@@ -83,7 +83,7 @@ def draw(data: xr.Dataset) -> Figure:
         style = {"color": COLOURS[method], "ms": size, "clip_on": False}
         right.plot(Delta[chosen], F[chosen], marker, label=f"{label}: {chosen.sum()}", **style)
     right.set_title("Full solves of sweep")
-    right.legend(loc="lower left", bbox_to_anchor=(0.02, 0.04))
+    right.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     for panel in left, right:
         panel.set_xlabel(r"$\Delta/\kappa$")
     return figure

@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import vpt_hpc as vpt
+from vpt_hpc.figures.scales import Scale
 
 TOL = 1e-5
 
@@ -48,11 +49,12 @@ def draw(data: xr.Dataset) -> Figure:
     left, right = figure.subplots(1, 2)
     labels = {"mz": "$m_z$", "sxx": r"$\langle\sigma^x_i\sigma^x_j\rangle$"}
     for panel, (name, label) in zip((left, right), labels.items(), strict=True):
-        figure.colorbar(panel.pcolormesh(data.Jx, data.Jy, data[name].T), label=label)
-        panel.contour(data.Jx, data.Jy, _mean_field_margin(data).T, [0], colors="red", linewidths=1)
+        colours = Scale.of(data[name].values).colours()
+        figure.colorbar(panel.pcolormesh(data.Jx, data.Jy, data[name].T, **colours), label=label)
+        panel.contour(data.Jx, data.Jy, _mean_field_margin(data).T, [0], colors="C1", linewidths=1)
         panel.set(xlabel=r"$J_x/\gamma$", ylabel=r"$J_y/\gamma$", aspect="equal")
     x, y = np.nonzero(data.anchor.values)
-    left.plot(data.Jx[x], data.Jy[y], ".", color="white", mec="black", mew=0.4, ms=5)
+    left.plot(data.Jx[x], data.Jy[y], ".", color="white", mec="black", mew=0.4, ms=4)
     left.set_title(f"Magnetisation, and the {len(x)} full solves")
     right.set_title("Ferromagnetic order along $x$")
     return figure
