@@ -11,7 +11,7 @@ ROOT = Path(__file__).parent.parent
 VPT_HPC = str(Path(sys.executable).with_name("vpt-hpc"))
 
 # os.environ predates MPI_Init, whose own variables would make a child join this process's job.
-ENVIRONMENT = dict(os.environ, PYTHONPATH=f"{ROOT}:{ROOT}/tests")
+ENVIRONMENT = dict(os.environ, PYTHONPATH=f"{ROOT}:{ROOT}/tests", PYTHONDONTWRITEBYTECODE="")
 
 
 def on_ranks(ranks, command):

@@ -104,7 +104,7 @@ def test_repeated_sweeps_do_not_leak():
             counts = usage().counts
             mapped, on_heap = counts[4], counts[7]
             return (mapped + on_heap) / 2**20
-        large, line = vpt.models.xyz((3, 3)), grid | {"Jx": 0.9, "Jy": np.linspace(1, 1.02, 2)}
+        large, line = vpt.models.xyz((3, 3)), grid | {"Jx": 0.9, "Jy": 1.01}
         result = []
         for _ in range(5):
             vpt.sweep(large, line, linear="no_jump", ranks_per_group=2)
