@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from symmetry import lattice as geometry
-from symmetry.basis import kron_all
 from symmetry.local import on_ascending_sites, widened
 
 from ..errors import InputError, TooLargeError
@@ -259,7 +258,7 @@ class Lattice:
                 f"{MAX_PIECE:,}. Use fewer sites."
             )
         if not self._geometry.fermions or len(factors) == 1:
-            return kron_all(factors)
+            return reduce(lambda left, right: sp.kron(left, right, "csr"), factors)
         sites = tuple(range(len(factors)))
         return reduce(matmul, (widened(((n,), factors[n]), sites, self._dims, True) for n in sites))
 
