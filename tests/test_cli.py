@@ -146,11 +146,13 @@ def test_plan_gives_the_papers_sector_and_solves_nothing(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["job.toml"]
 
 
-@pytest.mark.parametrize(("linear", "memory"), [("ilu", "32GiB"), ("no_jump", "64GiB")])
-def test_plan_lays_out_twenty_spins_whatever_the_local_index_type(tmp_path, linear, memory):
-    done = plan(
-        tmp_path, "[4, 5]", "--ranks", 4096, "--memory", memory, solver=f'linear = "{linear}"'
-    )
+def test_plan_lays_out_eighteen_spins_in_blocks(tmp_path):
+    done = plan(tmp_path, "[3, 6]", "--ranks", 256, "--memory", "8GiB", solver='linear = "no_jump"')
+    assert done.status == 0 and "256 rank(s) in" in done.out
+
+
+def test_plan_lays_out_twenty_spins_whatever_the_local_index_type(tmp_path):
+    done = plan(tmp_path, "[4, 5]", "--ranks", 4096, "--memory", "32GiB", solver='linear = "ilu"')
     assert done.status == 0
     assert "4,096 rank(s)" in done.out
     assert ("64-bit" in done.out) == (engine().largest_index < 1 << 32)

@@ -5,11 +5,12 @@ name is saved under that name. Of shell blocks, the lines that call vpt-hpc are 
 """
 
 import re
-import sys
+import shlex
 from pathlib import Path
 
 import pytest
-from launch import ENVIRONMENT, ROOT, run
+from command import vpt_hpc
+from launch import ROOT
 
 import vpt_hpc as vpt
 
@@ -28,7 +29,6 @@ def blocks(page):
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    path = f"{Path(sys.executable).parent}:{ENVIRONMENT['PATH']}"
     namespace = {"__name__": "__main__"}
     for language, code in blocks(page):
         if named := re.match(r"# (\S+\.\w+)\n", code):
@@ -36,12 +36,13 @@ def test_examples_run(page, tmp_path, monkeypatch):
         elif language == "python":
             exec(compile(code, page.name, "exec"), namespace)
         elif language == "sh":
-            for ranks, command in re.findall(
-                r"^(?:mpirun -n (\d) )?(vpt-hpc .*)", code, re.MULTILINE
-            ):
-                launcher = f"{ROOT}/scripts/mpirun -n {ranks} " if ranks else ""
-                done = run(["bash", "-c", launcher + command], PATH=path)
-                assert done.returncode == 0, done.stderr
+            for words, output in re.findall(r"^vpt-hpc ([^>#\n]*)(?:> (\S+))?", code, re.MULTILINE):
+                if words == "doctor":  # it starts processes, and has a test of its own
+                    continue
+                done = vpt_hpc(*shlex.split(words))
+                assert done.status == 0, done.err
+                if output:
+                    Path(output).write_text(done.out)
 
 
 def test_the_interface_page_names_all_that_is_public():

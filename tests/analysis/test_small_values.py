@@ -1,5 +1,7 @@
 """Values far below `tol` are right to `rtol`, and their errors are honest."""
 
+from itertools import chain
+
 import numpy as np
 import pytest
 import qutip
@@ -96,28 +98,31 @@ def test_weakly_driven_spins_on_a_lattice(solver):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "solver", "engine"),
-    [(2, {"method": "multipoint"}, "petsc"), (2, {"ranks_per_group": 2}, "petsc"),
-     (2, {"ranks_per_group": 2, "linear": "ilu"}, "petsc"),
-     (None, {"method": "multipoint"}, "scipy"), (None, {"linear": "ilu"}, "scipy")],
-)  # fmt: skip
-def test_on_several_ranks_and_without_petsc(ranks, solver, engine):
+    ("ranks", "others", "engine"),
+    [
+        (2, [{"ranks_per_group": 2}, {"ranks_per_group": 2, "linear": "ilu"}], "petsc"),
+        (None, [{"linear": "ilu"}], "scipy"),
+    ],
+)
+def test_on_several_ranks_and_without_petsc(ranks, others, engine):
     code = f"""
         import sys
         if {engine == "scipy"}:
             sys.modules["petsc4py"] = None
         import numpy as np, vpt_hpc as vpt
         grid = dict(F=np.geomspace(1e-6, 1e-4, 5), Delta=np.linspace(-1, 1, 5), K=3, kappa=1)
-        data = vpt.sweep(vpt.models.kerr(8), grid, observables=["g2"], **{solver})
-        found = vpt.spectrum(
-            vpt.Model([[[0, 1e-4], [1e-4, 0]]], [[[0, 1], [0, 0]]]),
-            operators=dict(s=[[0, 1], [0, 0]]), omega=np.linspace(-5, 5, 27), **{solver})
-        result = [data.g2.values.tolist(), found.s.values[-1], data.warnings + found.warnings]
-        result.append(data.engine)
+        result = []
+        for solver in [dict(method="multipoint"), *{others}]:
+            data = vpt.sweep(vpt.models.kerr(8), grid, observables=["g2"], **solver)
+            found = vpt.spectrum(
+                vpt.Model([[[0, 1e-4], [1e-4, 0]]], [[[0, 1], [0, 0]]]),
+                operators=dict(s=[[0, 1], [0, 0]]), omega=np.linspace(-5, 5, 27), **solver)
+            warnings = data.warnings + found.warnings
+            result.append([data.g2.values.tolist(), found.s.values[-1], warnings, data.engine])
     """
     Delta = np.linspace(-1, 1, 5)
     g2 = (Delta**2 + 0.25) / ((Delta + 1.5) ** 2 + 0.25)
-    for values, wing, warnings, used in result_on_each_rank(code, ranks):
+    for values, wing, warnings, used in chain(*result_on_each_rank(code, ranks)):
         assert np.array(values) == pytest.approx(np.tile(g2, (5, 1)), rel=1e-4)
         assert wing == pytest.approx(2.50956e-18, rel=1e-4, abs=0)
         assert (warnings, used) == ("", engine)

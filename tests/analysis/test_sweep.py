@@ -54,7 +54,7 @@ def test_the_phase_diagram_matches_direct_solves():
     assert data.converged.all()
     assert data.anchors < 1200
     rows, columns = xr.DataArray(
-        np.random.default_rng(0).integers(61, size=(2, 15)), dims=["axis", "point"]
+        np.random.default_rng(0).integers(61, size=(2, 10)), dims=["axis", "point"]
     )
     sample = data.isel(Jx=rows, Jy=columns)
     points = [

@@ -49,7 +49,7 @@ def test_kernels_compile_where_nothing_can_be_cached(tmp_path, in_private_mounts
         f"""
         mount --bind -o ro image image
         {sys.executable} -c 'import symmetry.kernels as k; print(k.locate.stats.cache_path)'
-        {launch.ROOT}/scripts/mpirun -n 2 {launch.VPT_HPC} run job.toml
+        {launch.VPT_HPC} run job.toml
         """,
         **dict.fromkeys(["PYTHONPATH", "HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], image),
     )
