@@ -67,7 +67,7 @@ def _moved(
     for direction in (1, 1j) if np.iscomplexobj(arguments[name]) else (1,):
         found = None
         for sign in (1, -1):
-            moved = arguments[name].copy()
+            moved: Any = arguments[name].copy()
             moved[:, *entry] += sign * direction * step
             values = _call(kind, arguments | {name: moved})
             found = values if found is None else np.where(np.isfinite(found), found, values)

@@ -123,7 +123,7 @@ def solve_modes(table: ModeTable, is_wanted: np.ndarray, context: Context) -> Ru
         pending &= is_wanted
         run.is_own[:] = ~table.pending & (run.group.index == 0)
         # A split sector pays twice for its basis, so only spare groups split one.
-        parts = max(1, groups // max(1, np.count_nonzero(pending.any(axis=1))))
+        parts = max(1, groups // max(1, int(pending.any(axis=1).sum())))
         work = [
             (index, points[region])
             for index, points in enumerate(map(np.flatnonzero, pending))

@@ -115,7 +115,7 @@ class Propagator:
 
         The `samples` of a window gather at its start, where its fast modes are.
         """
-        now, span, done = 0.0, _FIRST_SPAN / self._norm, np.count_nonzero(times == 0)
+        now, span, done = 0.0, _FIRST_SPAN / self._norm, int(np.count_nonzero(times == 0))
         cut_short = 0
         yield self._held(state, error, np.arange(done))
         for _ in range(_MAX_WINDOWS):

@@ -37,7 +37,7 @@ class Trajectories:
         block -= basis.combine(basis.overlaps(block))
         new, triangle = engine().qr(team, self._operator.size, block)
         rotation, strengths, _ = team.broadcast(np.linalg.svd(triangle, full_matrices=False))
-        kept = team.broadcast(np.count_nonzero(strengths > least))
+        kept = team.broadcast(int(np.count_nonzero(strengths > least)))
         self.is_full |= self.size + kept > self._capacity
         if kept and not self.is_full:
             self._space.extend(new @ rotation[:, :kept])

@@ -109,7 +109,10 @@ class ImplicitProblem(TangentProblem):
         self, points: np.ndarray, indices: list[int], states: np.ndarray
     ) -> list[Mixture]:
         each = (self._partial_weights[points, index] for index in indices)
-        return [{t: w[:, t, None] * states for t in np.flatnonzero(w.any(axis=0))} for w in each]
+        return [
+            {t: w[:, t, None] * states for t in np.flatnonzero(w.any(axis=0)).tolist()}
+            for w in each
+        ]
 
     def _scales(self, points: np.ndarray, index: int, coordinates: np.ndarray) -> np.ndarray:
         return np.fmax(np.linalg.norm(coordinates, axis=1), self._floors[points, index])

@@ -78,7 +78,7 @@ def _cover(problem: SteadyProblem, run: Run) -> None:
         run.cover(covering, problem.parameters)
         with run.working():
             is_due = run.is_own & table.needs_condition & ~table.has_condition & ~table.flagged
-            for point in np.flatnonzero(is_due):
+            for point in np.flatnonzero(is_due).tolist():
                 problem.anchor(point)
         run.share(np.flatnonzero(run.is_own & table.has_condition))
         unknown = np.flatnonzero(run.is_own & ~table.has_condition & ~table.flagged)
