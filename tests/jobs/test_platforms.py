@@ -48,7 +48,7 @@ os.write(writer, b"x")
 
 def test_nothing_needs_posix(folder):
     code = """
-import os, signal, sys, psutil
+import asyncio, os, signal, sys, psutil  # these choose their calls by platform
 sys.modules.update(dict.fromkeys(["fcntl", "resource", "petsc4py", "slepc4py", "mpi4py"]))
 del os.sysconf, signal.SIGUSR1, signal.SIGPIPE, psutil.RLIMIT_AS
 from vpt_hpc.cli import main
