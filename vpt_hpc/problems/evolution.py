@@ -93,6 +93,7 @@ class Evolution(ABC):
                 self.basis.operator(self.liouvillian, self.team, 1, False)
             )
             self._solver, self._read = run.solver(operator), self.reader(self.basis, None)
+            self._traces = self.basis.traces(operator.rows)
             self._cover(self.points)
         run.share(run.own)
 
@@ -130,8 +131,7 @@ class Evolution(ABC):
         run.is_own[rows := point * len(self._times) + self._order] = True
         start = self.start(point)
         if span is None or not self._is_covered(span, weights, *start, rows):
-            traces = self.basis.traces(self._solver.operator.rows)
-            propagator = Propagator(self._solver, weights, traces, self._tol)
+            propagator = Propagator(self._solver, weights, self._traces, self._tol)
             table.residual[rows], table.anchor[rows] = np.nan, True
             try:
                 self._follow(propagator, *start, rows, self._read, span)
