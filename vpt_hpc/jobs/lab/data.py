@@ -11,7 +11,7 @@ from ...errors import InputError
 from . import units
 from .columns import Columns, read_columns
 from .description import Description
-from .vocabulary import FOR_ALL, Vocabulary
+from .vocabulary import FOR_ALL, Vocabulary, has_parts
 
 _FULL_TURN = 6.3
 
@@ -91,7 +91,7 @@ def _choose_columns(
         return None
     size, phase = polar
     in_decibels = name in arrays and units.is_decibel(found.units[name])
-    if {f"{name}_real", f"{name}_imag"} <= set(arrays):
+    if has_parts(name, arrays):
         found.drop(*[name] * in_decibels)
     elif name in arrays and (np.iscomplexobj(arrays[name]) or part in ("real", "imag")):
         found.drop(*polar)

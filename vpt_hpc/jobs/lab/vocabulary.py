@@ -146,7 +146,7 @@ class Vocabulary:
                 raise unknown_name(f"column of {path}", heading, headings)
         for name in self.complex:
             polar = {f"{name}_abs", f"{name}_phase"} - {*self.parameters, *self.observables}
-            if _has_parts(name, found) or not {name, f"{name}_abs"} & set(found):
+            if has_parts(name, found) or not {name, f"{name}_abs"} & set(found):
                 found = {key: index for key, index in found.items() if key not in polar}
         return found
 
@@ -159,7 +159,7 @@ class Vocabulary:
     def _is_open(self, name: str, found: Collection[str], is_vague: bool, is_bare: bool) -> bool:
         """A vague heading, such as F_dBm or Amplitude, may be anything. It counts if needed."""
         owner = name if name in self.observables else name.rpartition("_")[0]
-        if name in found or _has_parts(name, found):
+        if name in found or has_parts(name, found):
             return False
         if name in self.parameters:
             return not is_vague or name in self.missing
@@ -171,5 +171,5 @@ class Vocabulary:
         return is_alone or (not is_bare and (self.are_listed or not is_vague))
 
 
-def _has_parts(name: str, found: Collection[str]) -> bool:
+def has_parts(name: str, found: Collection[str]) -> bool:
     return {f"{name}_real", f"{name}_imag"} <= set(found)
